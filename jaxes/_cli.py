@@ -1,0 +1,180 @@
+"""The command line."""
+
+import argparse
+import dataclasses
+import importlib.metadata
+import importlib.util
+import json
+import math
+import sys
+import textwrap
+import time
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxes import papers, problems
+from jaxes._core import options
+from jaxes._core.status import Status
+from jaxes._core.strategy import options_of
+from jaxes._driver.choose import is_auto
+from jaxes._driver.minimize import minimize
+from jaxes._driver.result import Result
+from jaxes._strategies.registry import look_up, methods
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("jaxes", description="Evolution strategies for black-box optimisation.")
+    parser.add_argument("--version", action="version", version=importlib.metadata.version("jaxes"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    run = commands.add_parser("run", help="minimise a built-in problem or a function of your own")
+    run.set_defaults(command=_run)
+    run.add_argument("method", help="a name from `jaxes list`, or auto")
+    run.add_argument("problem", help="a name from `jaxes list`, or FILE.py:FUNCTION")
+    run.add_argument("--dim", type=int, help="the number of coordinates")
+    run.add_argument("--trials", type=int, default=1, help="independent runs (default: 1)")
+    run.add_argument("--popsize", type=int, help="points in a generation")
+    run.add_argument("--x0", type=float, help="the start of every coordinate (default: the problem's, or 0)")
+    run.add_argument("--sigma0", type=float, help="the first step size (default: the problem's, or 1)")
+    run.add_argument("--target", type=float, help="the value that counts as success (default: the problem's)")
+    run.add_argument("--max-evals", type=float, help="the budget of each trial")
+    run.add_argument("--seed", type=int, default=0)
+    run.add_argument("--json", action="store_true", help="print one JSON object")
+
+    reproduce = commands.add_parser("reproduce", help="measure a paper's tables and figures")
+    reproduce.set_defaults(command=_reproduce)
+    reproduce.add_argument("name", help="an experiment or a paper from `jaxes list`")
+    reproduce.add_argument("--quick", action="store_true", help="fewer cells and trials")
+    reproduce.add_argument("--trials", type=int, help="trials for each cell (default: the paper's)")
+    reproduce.add_argument("--seed", type=int, default=0)
+    reproduce.add_argument("--only", metavar="TEXT", help="only the cells with this in their names")
+    reproduce.add_argument("--out", metavar="DIR", help="a folder for CSV, Markdown and figures")
+    reproduce.add_argument("--check", action="store_true", help="exit with 1 if a cell disagrees")
+
+    commands.add_parser("list", help="show methods, problems and experiments").set_defaults(command=_list)
+    return parser
+
+
+def _load_function(text: str) -> Callable[..., Any]:
+    """The function that FILE.py:FUNCTION names."""
+    file, _, name = text.rpartition(":")
+    if not file.endswith(".py"):
+        raise ValueError(f"Name your own objective as FILE.py:FUNCTION, not {text!r}.")
+    path = Path(file)
+    spec = importlib.util.spec_from_file_location(f"_jaxes_objective_{path.stem}", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise ValueError(f"There is no file {file}.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.resolve().parent))  # as for a script, so that it finds its neighbours
+    spec.loader.exec_module(module)
+    if not callable(getattr(module, name, None)):
+        raise ValueError(f"{file} has no function {name!r}.")
+    return getattr(module, name)
+
+
+def _problem_arguments(flags: argparse.Namespace) -> dict[str, Any]:
+    dim = options.whole("--dim", flags.dim)
+    if ":" in flags.problem or flags.problem.endswith(".py"):
+        arguments = {"fun": _load_function(flags.problem)}
+        if dim is None:
+            raise ValueError("Your own objective needs --dim, the number of its coordinates.")
+        arguments["x0"] = np.zeros(dim)  # type: ignore[assignment]
+    else:
+        problem = problems.get(flags.problem, dim)
+        arguments, dim = problem.arguments, problem.dim
+    given = {
+        "x0": None if flags.x0 is None else np.full(dim, flags.x0),
+        "sigma0": flags.sigma0,
+        "target": flags.target,
+    }
+    return arguments | {name: value for name, value in given.items() if value is not None}
+
+
+def _method(name: str, popsize: int | None) -> Any:
+    if is_auto(name):
+        if popsize is not None:
+            raise ValueError("auto chooses its own population; name a method to set --popsize.")
+        return name
+    factory = look_up("method", name, methods()).factory
+    if popsize is not None and "popsize" not in options_of(factory()):
+        raise ValueError(f"{name} has no population; leave --popsize out.")
+    return factory() if popsize is None else factory(popsize=popsize)
+
+
+def _as_json(result: Result, seconds: float) -> str:
+    summary = dataclasses.asdict(result.summary())
+    figures = {
+        f"{name}_evals" if name in ("mean", "std", "median", "iqr") else name: v
+        for name, v in summary.items()
+    }
+    figures |= {"best": float(np.min(result.fun)), "generations": int(np.sum(result.nit)), "seconds": seconds}
+    finite = {name: value if math.isfinite(value) else None for name, value in figures.items()}
+    statuses = {Status(code).name: int(n) for code, n in zip(*np.unique(result.status, return_counts=True))}
+    return json.dumps({"method": result.method, **finite, "statuses": statuses})
+
+
+def _run(flags: argparse.Namespace) -> int:
+    began = time.perf_counter()
+    method, arguments = _method(flags.method, flags.popsize), _problem_arguments(flags)
+    built_in = ":" not in flags.problem
+    result = minimize(
+        **arguments,
+        method=method,
+        trials=None if flags.trials == 1 and not flags.json else flags.trials,
+        seed=flags.seed,
+        max_evals=flags.max_evals,
+        dtype=np.float64 if built_in else None,
+    )
+    print(_as_json(result, time.perf_counter() - began) if flags.json else result)
+    return 130 if np.any(result.status == Status.INTERRUPTED) else 0
+
+
+def _reproduce(flags: argparse.Namespace) -> int:
+    settings = {name: getattr(flags, name) for name in ("quick", "trials", "seed", "only", "out")}
+    reports = papers.reproduce(flags.name, **settings, verbose=True)
+    print(f"\n{reports!r}")
+    return int(flags.check and not reports.agrees)
+
+
+def _list(_flags: argparse.Namespace) -> int:
+    print("Methods")
+    for name, entry in methods().items():
+        print(f"  {name:<26}{', '.join(sorted(entry.kinds)):<26}{entry.cost:<20}{entry.source}")
+    print("\nProblems")
+    print(
+        textwrap.fill(
+            ", ".join(problems.names()),
+            100,
+            initial_indent="  ",
+            subsequent_indent="  ",
+            break_on_hyphens=False,
+        )
+    )
+    print("\nExperiments")
+    for name, title in papers.experiments().items():
+        print(f"  {name:<26}{title}")
+    return 0
+
+
+def _raised_in_users_code(error: BaseException) -> bool:
+    names = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
+    return any(name.startswith("_jaxes_objective_") for name in names)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. A slip gets one sentence; only a bug in the user's own file gets its traceback."""
+    flags = _parser().parse_args(argv)
+    try:
+        return int(flags.command(flags))
+    except KeyboardInterrupt:
+        print("jaxes: interrupted", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        if _raised_in_users_code(error):
+            raise
+        print(f"jaxes: {error}", file=sys.stderr)
+        return 2

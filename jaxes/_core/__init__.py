@@ -1,0 +1,1 @@
+"""What a strategy is: the protocol, flattening, guards, status and stop rules."""

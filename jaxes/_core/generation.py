@@ -1,0 +1,208 @@
+"""One generation on flat vectors: keys, counters, the best point and the guards around a bare update."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxes._core import count
+from jaxes._core.method import Method, Sample
+from jaxes._core.start import KEY_IMPL
+from jaxes._core.state import Best, State, state_type
+from jaxes._core.status import Status
+from jaxes._core.stop import Rules, first_watch, judge, observe
+from jaxes._math.batching import all_finite, any_trial, select
+from jaxes._math.linalg import norm
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_HEADROOM = 1e4  # between the spread and the ends of the dtype's range, so that samples stay inside
+
+
+def full_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """Trace `function` with exact matrix products; accelerators round float32 ones by default."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def sample_key(state: State) -> Array:
+    """The key of the next sample."""
+    return jax.random.wrap_key_data(state.key, impl=KEY_IMPL)
+
+
+def objective_key(state: State) -> Array:
+    """The key from which the objective's keys for the next sample derive."""
+    return jax.random.wrap_key_data(~state.key, impl=KEY_IMPL)
+
+
+def _next_key(data: Array) -> Array:
+    """Threefry gives unrelated streams for keys that differ in any bit, so counting saves a hash."""
+    return data + np.array([0, 1], np.uint32)
+
+
+def _usable(mean: Array, sigma: Array) -> Array:
+    return all_finite((mean, sigma)) & jnp.all(sigma > 0) & jnp.any(mean + sigma != mean)
+
+
+def _code(holds: Array, status: Status, otherwise: Any = 0) -> Array:
+    return jnp.where(holds, int(status), otherwise).astype(jnp.int32)
+
+
+def _no_best(point: Array) -> Best:
+    inf = jnp.array(jnp.inf, point.dtype)
+    return Best(point, inf, inf)
+
+
+@full_precision
+def start(method: Method, key: Array, mean: Array, sigma: Array) -> State:
+    """The first state. An unusable start gives a finite one with the status BAD_START."""
+    fault = _code(~_usable(mean, sigma), Status.BAD_START)
+    mean = jnp.where(jnp.isfinite(mean), mean, 0)
+    sigma = jnp.where(jnp.isfinite(sigma) & (sigma > 0), sigma, 1)
+    model_key, key = jax.random.split(key)
+    model = method.start(model_key, mean, sigma)
+    none = jnp.zeros(2, jnp.int32)
+    state = state_type(method.layout)(
+        key=jax.random.key_data(key),
+        model=model,
+        best=_no_best(mean),
+        watch=first_watch(*method.extent(model)),
+        generation=jnp.zeros((), jnp.int32),
+        evaluations=none,
+        checks=none,
+        fault=fault,
+        status=fault,
+    )
+    return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), state)  # no weak types
+
+
+@full_precision
+def ask(method: Method, state: State, key: Array | None = None) -> Sample:
+    """Draw a batch."""
+    return method.sample(state.model, sample_key(state) if key is None else key)
+
+
+def active_rows(sample: Sample) -> Array:
+    """The rows whose values are wanted."""
+    return jnp.ones(len(sample.points), bool) if sample.active is None else sample.active
+
+
+@full_precision
+def adopt(method: Method, state: State, sample: Sample, points: Array, edited: Array) -> Sample:
+    """`sample` with the caller's points in its `edited` rows."""
+    return method.adopt(state.model, sample, points, edited)
+
+
+def _fault(method: Method, model: Any, witnesses: Any) -> Array:
+    """0 for a model that can be sampled from, else the status that says why not."""
+    mean, spread = method.extent(model)
+    limits = jnp.finfo(method.dtype)
+    too_wide = jnp.any(jnp.abs(mean) + spread > float(limits.max) / _HEADROOM)
+    sound = all_finite(witnesses) & jnp.all(spread > float(limits.tiny) * _HEADROOM)
+    return _code(too_wide, Status.DIVERGED, _code(~sound, Status.BREAKDOWN))
+
+
+def _refresh(method: Method, model: Any, fault: Array, due: Array) -> tuple[Any, Array]:
+    """Refresh the model if it is due. Under `vmap` that costs nothing until it is due in some trial."""
+    if type(method).refresh is Method.refresh:
+        return model, fault
+
+    def work(model: Any, fault: Array) -> tuple[Any, Array]:
+        fresh = method.refresh(model)
+        changed = [a for a, b in zip(jax.tree.leaves(fresh), jax.tree.leaves(model)) if a is not b]
+        failure = _fault(method, fresh, changed)
+        return select(due & (failure == 0), fresh, model), jnp.where(due & (failure != 0), failure, fault)
+
+    if method.period == 1:
+        return work(model, fault)
+    return lax.cond(any_trial(due), work, lambda *same: same, model, fault)
+
+
+def _best(method: Method, state: State, sample: Sample, values: Array) -> tuple[Best, Array, Array]:
+    """The best point so far, whether it is new, and whether it is nearer to feasible than before."""
+    old = state.best
+    if sample.violation is None:
+        least, closer = jnp.zeros_like(old.violation), jnp.array(False)
+    else:
+        violation = jnp.where(values < jnp.inf, sample.violation, jnp.inf)
+        least = jnp.min(violation)
+        closer = least < old.violation
+        values = jnp.where(violation == least, values, jnp.inf)
+    value = jnp.min(values)
+    index = jnp.min(jnp.where(values == value, jnp.arange(len(values), dtype=jnp.int32), len(values) - 1))
+    improved = closer | ((least <= old.violation) & (value < old.value))
+    new = Best(method.rows(state.model, sample, index[None])[0], value, least)
+    return select(improved, new, old), improved, closer
+
+
+@full_precision
+def tell(
+    method: Method, state: State, sample: Sample, fitness: Array, rules: Rules, live: Array | bool = True
+) -> State:
+    """Learn from the values of a sample. A trial that is not `live` stays as it is."""
+    active = active_rows(sample)
+    known = active.reshape(-1, *[1] * (fitness.ndim - 1)) & ~jnp.isnan(fitness)
+    fitness = jnp.where(known, fitness, jnp.inf)
+    values = fitness if fitness.ndim == 1 else fitness[:, 0]
+
+    proposal = method.update(state.model, sample, fitness)
+    fault = _fault(method, proposal, method.witnesses(proposal))
+    wanted = live & (state.fault != int(Status.BAD_START))
+    if fitness.ndim == 1 and len(fitness) > 1 and sample.violation is None:
+        # Equal values say nothing, and learning from their order would let the distribution drift.
+        wanted &= ~(jnp.all(fitness == fitness[0]) & (fitness[0] < jnp.inf))
+    model = select(wanted & (fault == 0), proposal, state.model)
+    fault = jnp.where(wanted, fault, state.fault)
+
+    completed = method.completes(state.model, sample, fitness)
+    generation = state.generation + jnp.asarray(completed, jnp.int32)
+    model, fault = _refresh(method, model, fault, live & completed & (generation % method.period == 0))
+
+    best, improved, closer = _best(method, state, sample, values)
+    told = state._replace(
+        key=_next_key(state.key),
+        model=model,
+        best=best,
+        watch=observe(state.watch, values, improved, closer, completed, rules),
+        generation=generation,
+        evaluations=count.add(state.evaluations, jnp.sum(active, dtype=jnp.int32)),
+        checks=count.add(state.checks, method.checks(state.model, sample, proposal)),
+        fault=fault,
+    )
+    told = judge(method, told, rules)
+    return told if live is True else select(jnp.asarray(live), told, state._replace(model=model))
+
+
+@full_precision
+def replace(
+    method: Method, state: State, mean: Array | None, sigma: Array | None, uniform: bool, forget_best: bool
+) -> State:
+    """Move or rescale the distribution, and start the stop rules afresh.
+
+    `sigma` becomes the spread of each coordinate or, if `uniform`, their root mean square.
+    """
+    factor = None
+    if sigma is not None:
+        spread = method.std(state.model)
+        typical = norm(spread) / method.dim**0.5
+        factor = sigma / (typical if uniform else jnp.where(spread > 0, spread, sigma))
+    model = method.move(state.model, mean, factor)
+    usable = _fault(method, model, model) == 0
+    model = select(usable, model, state.model)
+    repaired = mean is not None and sigma is not None
+    fault = _code(~usable | ((state.fault == int(Status.BAD_START)) & (not repaired)), Status.BAD_START)
+    watch = first_watch(*method.extent(model))
+    if sigma is None:
+        watch = watch._replace(scale=state.watch.scale, sigma0=state.watch.sigma0)
+    best = _no_best(method.mean(model)) if forget_best else state.best
+    return state._replace(model=model, best=best, watch=watch, fault=fault, status=fault)

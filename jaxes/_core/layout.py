@@ -1,0 +1,190 @@
+"""The map between the user's pytrees and the flat vectors that methods see."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes._core.options import is_traced
+
+
+def _is_numbers(node: Any) -> bool:
+    """Whether `node` is a plain list or tuple of numbers, nested or not: an array to the user."""
+    return (
+        type(node) in (list, tuple)
+        and len(node) > 0
+        and all(isinstance(item, numbers.Real) or _is_numbers(item) for item in node)
+    )
+
+
+def _is_equinox(node: Any) -> bool:
+    return any(base.__module__.startswith("equinox.") for base in type(node).__mro__)
+
+
+def _as_array(leaf: Any) -> Any:
+    """Numbers as an array, and anything else as it is."""
+    if isinstance(leaf, jax.Array | bool):
+        return leaf
+    if isinstance(leaf, numbers.Number) or _is_numbers(leaf) or hasattr(leaf, "__array__"):
+        return np.asarray(leaf)
+    return leaf
+
+
+def as_arrays(tree: Any) -> Any:
+    """`tree` with its numbers, lists of numbers and array-likes as arrays.
+
+    Python numbers in an Equinox module are settings, such as a dropout rate, and stay as they are.
+    """
+
+    def convert(node: Any) -> Any:
+        if _is_equinox(node):
+            return node
+        try:
+            return _as_array(node)
+        except ValueError:  # lists of different lengths are a pytree of arrays
+            return type(node)(map(as_arrays, node))
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: _is_numbers(node) or _is_equinox(node))
+
+
+def is_array(leaf: Any) -> bool:
+    """Whether `leaf` is an array, and so a part of the search."""
+    return isinstance(leaf, jax.Array | np.ndarray)
+
+
+def _namespace(tree: Any) -> Any:
+    """NumPy for known values, which then compile nothing; `jax.numpy` for traced ones."""
+    return jnp if is_traced(tree) else np
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How the user's points are built. It is static, and travels with the type of a state."""
+
+    treedef: Any
+    shapes: tuple[tuple[int, ...], ...]  # of the array leaves
+    dtypes: tuple[np.dtype, ...]  # in which the objective sees them
+    others: tuple[tuple[int, Any], ...]  # position and value of the leaves that are left alone
+    dtype: np.dtype  # of the search
+
+    @classmethod
+    def of(cls, x0: Any, dtype: Any = None) -> "Layout":
+        """The layout of `x0`. JAX arrays keep their precision, unless `dtype` is given."""
+        leaves, treedef = jax.tree.flatten(as_arrays(x0))
+        arrays = [leaf for leaf in leaves if is_array(leaf)]
+        if not sum(array.size for array in arrays):
+            raise ValueError(f"x0 holds no numbers; pass an array, a list or a pytree of arrays, not {x0!r}.")
+        for array in arrays:
+            if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+                raise TypeError(f"x0 must hold real numbers, but has an array of dtype {array.dtype}.")
+        own = [
+            jax.dtypes.canonicalize_dtype(array.dtype) if jnp.issubdtype(array.dtype, jnp.floating) else None
+            for array in arrays
+        ]
+        widest = max((kind.itemsize for kind in own if kind is not None), default=None)
+        search = jax.dtypes.canonicalize_dtype(dtype or (np.float64 if widest in (None, 8) else np.float32))
+        return cls(
+            treedef,
+            tuple(array.shape for array in arrays),
+            tuple(search if kind is None or dtype is not None else kind for kind in own),
+            tuple((i, leaf) for i, leaf in enumerate(leaves) if not is_array(leaf)),
+            search,
+        )
+
+    @property
+    def dim(self) -> int:
+        """The length of a flat point."""
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def needs_host(self) -> bool:
+        """Whether points hold values that JAX cannot, so that only plain Python can evaluate them."""
+        return False
+
+    def unravel(self, flat: Any) -> Any:
+        """The arrays of the user's point, or points, for flat ones along the last axis of `flat`.
+
+        Leaves that are left alone are None here, so that the result can pass through `jit` and `vmap`;
+        `complete` puts them back.
+        """
+        leaves, end = [], 0
+        for shape, dtype in zip(self.shapes, self.dtypes):
+            start, end = end, end + math.prod(shape)
+            leaves.append(flat[..., start:end].reshape(flat.shape[:-1] + shape).astype(dtype))
+        for position, _ in self.others:
+            leaves.insert(position, None)
+        return self.treedef.unflatten(leaves)
+
+    def unravel_spread(self, flat: Any) -> Any:
+        """Flat spreads in the structure of x0. A space decodes points, but not these."""
+        return Layout.unravel(self, flat)
+
+    def complete(self, point: Any) -> Any:
+        """What the user sees of an unravelled point, or of a batch of them."""
+        if not self.others:
+            return point
+        leaves = self.treedef.flatten_up_to(point)
+        for position, leaf in self.others:
+            leaves[position] = leaf
+        return self.treedef.unflatten(leaves)
+
+    def for_host(self, flat: np.ndarray) -> Any:
+        """What a plain Python objective, or a result, shows of flat NumPy points."""
+        return self.complete(self.unravel(flat))
+
+    def ravel(self, tree: Any, name: str, *, population: bool = False) -> Array:
+        """The flat form of a point, or of a population of them; `name` is for error messages."""
+        if isinstance(tree, list) and jax.tree_util.treedef_is_leaf(self.treedef):
+            tree = _namespace(tree).asarray(tree)
+        try:
+            leaves = self._searched(self.treedef.flatten_up_to(tree))
+        except ValueError as error:
+            raise ValueError(f"{name} must have the structure of x0, {self.treedef}.") from error
+        xp = _namespace(leaves)
+        leaves = [xp.asarray(leaf) for leaf in leaves]
+        rows = leaves[0].shape[:1] if population else ()
+        for leaf, shape in zip(leaves, self.shapes):
+            if leaf.shape != rows + shape or (population and not rows):
+                wanted = f"(n, {', '.join(map(str, shape))})" if population else shape
+                raise ValueError(f"{name} has an array of shape {leaf.shape} where x0 calls for {wanted}.")
+        return xp.concatenate([leaf.reshape(*rows, -1).astype(self.dtype) for leaf in leaves], axis=-1)
+
+    def broadcast(self, value: Any, name: str, missing: float = math.nan) -> Array:
+        """A flat vector from one number, or from numbers by leaf or by subtree. None is `missing`."""
+        positions = self.treedef.unflatten(range(self.treedef.num_leaves))
+        values: dict[int, Any] = {}
+
+        def spread(item: Any, subtree: Any) -> None:
+            values.update(dict.fromkeys(jax.tree.leaves(subtree), missing if item is None else item))
+
+        def descend(item: Any, subtree: Any) -> None:
+            if isinstance(subtree, int) or item is None or jax.tree_util.all_leaves([item]):
+                spread(item, subtree)
+            else:
+                top: Any = jax.tree.structure(subtree, is_leaf=lambda node: node is not subtree)
+                for pair in zip(top.flatten_up_to(item), top.flatten_up_to(subtree)):
+                    descend(*pair)
+
+        xp = _namespace(value)
+        try:
+            descend(value, positions)
+            items = self._searched([values[i] for i in sorted(values)])
+            items = [
+                [missing if v is None else v for v in x] if type(x) in (list, tuple) else x for x in items
+            ]
+            parts = [xp.broadcast_to(xp.asarray(x, self.dtype), s) for x, s in zip(items, self.shapes)]
+        except (ValueError, TypeError) as error:
+            shapes = self.shapes[0] if len(self.shapes) == 1 else self.shapes
+            raise ValueError(
+                f"{name} must be one number, or match x0 leaf by leaf; x0 has the shape {shapes}."
+            ) from error
+        return xp.concatenate([part.ravel() for part in parts])
+
+    def _searched(self, leaves: list[Any]) -> list[Any]:
+        left_alone = {position for position, _ in self.others}
+        return [leaf for i, leaf in enumerate(leaves) if i not in left_alone]

@@ -1,0 +1,119 @@
+"""What a method has to provide. Keys, counters, guards and stop rules are not its business."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes._core.layout import Layout
+
+
+class Sample(NamedTuple):
+    """One batch of points. Every array in it has the population as its leading axis."""
+
+    points: Array  # (n, d), flat
+    noise: Any  # what the method needs to learn from these points
+    active: Array | None = None  # (n,), the rows whose values are wanted; None for all
+    violation: Array | None = None  # (n,), 0 where feasible and never NaN; None without constraints
+    # (n,), the rows that the method did not draw itself. None promises more than all false does: that
+    # the rows are as they were drawn, so that mirrored pairs are whole.
+    foreign: Array | None = None
+
+
+class Method(abc.ABC):
+    """A strategy's options, bound to a layout: its constants and its bare update on flat vectors.
+
+    An instance is made while tracing, from the layout and the options as keywords. Numeric options
+    arrive traced, in the dtype of the search. The method's own state is its *model*: a NamedTuple of
+    arrays that keep their shapes and dtypes.
+    """
+
+    size: int  # rows in a sample
+    period: int = 1  # `refresh` runs after every so many generations
+    objectives: int = 1
+    patience: float = 1  # stretches the stagnation rule, for a method that pauses by design
+    array_options: ClassVar[tuple[str, ...]] = ()  # the numeric options that need not be scalars
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.dim = layout.dim
+        self.dtype = layout.dtype
+
+    @classmethod
+    def check_start(cls, layout: Layout, x0: np.ndarray, options: dict[str, Any]) -> None:
+        """Raise if the flat start does not suit the options. Called only when both are known."""
+        return None
+
+    def constant(self, value: Any) -> Array:
+        """`value` as an array in the dtype of the search."""
+        return jnp.asarray(value, self.dtype)
+
+    def zeros(self, *shape: int) -> Array:
+        """Zeros in the dtype of the search; a vector of length d unless a shape is given."""
+        return jnp.zeros(shape or self.dim, self.dtype)
+
+    def identity(self) -> Array:
+        """The d x d identity."""
+        return jnp.eye(self.dim, dtype=self.dtype)
+
+    @abc.abstractmethod
+    def start(self, key: Array, mean: Array, sigma: Array) -> Any:
+        """The first model. `sigma` has one entry for each coordinate."""
+
+    @abc.abstractmethod
+    def sample(self, model: Any, key: Array) -> Sample:
+        """Draw a batch."""
+
+    @abc.abstractmethod
+    def adopt(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
+        """`sample` with its `edited` rows replaced by those of `points`, and noise to match."""
+
+    @abc.abstractmethod
+    def update(self, model: Any, sample: Sample, fitness: Array) -> Any:
+        """The next model. `fitness` is +inf, never NaN, where there is no value."""
+
+    @abc.abstractmethod
+    def mean(self, model: Any) -> Array:
+        """The centre of the samples."""
+
+    @abc.abstractmethod
+    def std(self, model: Any) -> Array:
+        """The spread of each coordinate."""
+
+    @abc.abstractmethod
+    def move(self, model: Any, mean: Array | None, factor: Array | None) -> Any:
+        """The model with another mean, or with the spread of each coordinate times `factor`."""
+
+    def refresh(self, model: Any) -> Any:
+        """The costly part of learning, such as a decomposition; see `period`."""
+        return model
+
+    def extent(self, model: Any) -> tuple[Array, Array]:
+        """The mean and spread as guards and stop rules should see them in every generation."""
+        return self.mean(model), self.std(model)
+
+    def witnesses(self, model: Any) -> Any:
+        """The arrays that prove an updated model finite. Leaving out a matrix saves a pass over it."""
+        return model
+
+    def completes(self, model: Any, sample: Sample, fitness: Array) -> Array | bool:
+        """Whether telling this to `model` ends a generation."""
+        return True
+
+    def cost(self, model: Any) -> Array | int:
+        """The most rows that the next sample can mark as active."""
+        return self.size
+
+    def checks(self, before: Any, sample: Sample, after: Any) -> Array | int:
+        """How often the constraints were called to draw `sample` and to learn from it."""
+        return 0
+
+    def rows(self, model: Any, sample: Sample, indices: Array) -> Array:
+        """Some of the points. A method that draws them anew here never holds a whole population."""
+        return sample.points[indices]
+
+    def front(self, model: Any) -> tuple[Array, Array]:
+        """With several objectives: the flat points that the method keeps, and their values."""
+        raise NotImplementedError

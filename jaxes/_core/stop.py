@@ -1,0 +1,140 @@
+"""When a search stops: the rules, what they remember, and their verdict."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes._core import count
+from jaxes._core.method import Method
+from jaxes._core.options import number
+from jaxes._core.state import State, Watch
+from jaxes._core.status import Status
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Stop:
+    """The convergence rules. Any one of them ends a trial, and None turns one off.
+
+    The defaults do not depend on the scale of x or of f.
+
+    Args:
+        tol_x: Stop when the spread of every coordinate is below this many times its sigma0 (scaled down
+            to the size of x0, if that is smaller), or too small to change the mean.
+        tol_fun: Stop when all values of 10 + 30 d / popsize generations lie within this distance of one
+            another, or within a few roundings. The default of 0 leaves only the latter.
+        tol_x_up: Stop when the spread of some coordinate is above this many times its sigma0.
+        stagnation: Stop when neither the best value nor a generation's worst has set a record for this
+            many times max(100 + 100 d^1.5 / popsize, half of the run) generations.
+    """
+
+    tol_x: Any = 1e-11
+    tol_fun: Any = 0.0
+    tol_x_up: Any = 1e12
+    stagnation: Any = 1.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, number(name, value, 0, math.inf, ends="[]"))
+
+
+class Rules(NamedTuple):
+    """Everything that can end a trial, as arrays, so that new values compile nothing."""
+
+    tol_x: Any
+    tol_fun: Any
+    tol_x_up: Any
+    stagnation: Any
+    target: Any = None
+    budget: Any = None  # a pair; see `count`
+
+    @classmethod
+    def of(cls, stop: Any = True, target: Any = None, budget: Any = None) -> "Rules":
+        """The rules for the `stop` argument of `run` and `minimize`."""
+        if stop is False:
+            return cls(None, None, None, None, target, budget)
+        if stop is not True and not isinstance(stop, Stop):
+            raise TypeError(f"stop must be True, False or a jaxes.Stop, not {stop!r}.")
+        return cls(**vars(Stop() if stop is True else stop), target=target, budget=budget)
+
+
+def first_watch(mean: Array, sigma: Array) -> Watch:
+    """The memory of a search that starts here."""
+    # A sigma0 far above the size of x0 says nothing about the precision that is wanted.
+    size = jnp.max(jnp.abs(mean))
+    scale = jnp.where(size > 0, jnp.minimum(1, size / jnp.min(sigma)), 1)
+    zero, inf = jnp.zeros((), jnp.int32), jnp.array(jnp.inf, mean.dtype)
+    return Watch(scale, sigma, inf, zero, jnp.array(False), inf, zero)
+
+
+def observe(
+    watch: Watch, fitness: Array, improved: Array, closer: Array, completed: Array | bool, rules: Rules
+) -> Watch:
+    """Remember one tell. `improved`: it had a new best point. `closer`: one of less violation."""
+    valid = fitness < jnp.inf
+    seen = jnp.any(valid)
+    low, high = jnp.min(fitness), jnp.max(jnp.where(valid, fitness, -jnp.inf))
+
+    tolerance = 4 * float(jnp.finfo(fitness.dtype).eps) * jnp.abs(low)
+    if rules.tol_fun is not None:
+        tolerance = jnp.maximum(tolerance, jnp.asarray(rules.tol_fun, fitness.dtype))
+    level = jnp.where(watch.level < jnp.inf, watch.level, low)
+    calm = (jnp.maximum(high, level) - jnp.minimum(low, level) <= tolerance) & ~closer
+    record = seen & completed & (high < watch.lowest_worst)
+    steps = jnp.asarray(completed, jnp.int32)
+    return watch._replace(
+        level=jnp.where(seen, jnp.where(calm, level, low), watch.level),
+        calm=jnp.where(seen, jnp.where(calm, watch.calm + steps, 0), watch.calm),
+        varied=watch.varied | (seen & ((high > low) | (low != level) | closer)),
+        lowest_worst=jnp.where(record, high, watch.lowest_worst),
+        stalled=jnp.where(improved | record, 0, watch.stalled + jnp.where(seen, steps, 1)),
+    )
+
+
+def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array, Any]]:
+    """The conditions of `Stop` with their statuses, the weightiest first."""
+    watch, dim = state.watch, method.dim
+    mean, spread = method.extent(state.model)
+    growth = spread / watch.sigma0
+    tolerance = Rules(*jax.tree.map(method.constant, rules[:4]))
+    verdicts: list[tuple[Array, Any]] = []
+    if tolerance.tol_x_up is not None:
+        verdicts.append((jnp.max(growth) > tolerance.tol_x_up, Status.DIVERGED))
+    if tolerance.tol_x is not None:
+        small = growth < tolerance.tol_x * watch.scale
+        verdicts.append((jnp.all(small), Status.TOL_X))
+        verdicts.append((watch.varied & jnp.all(small | (mean + 0.2 * spread == mean)), Status.NO_EFFECT))
+    if tolerance.tol_fun is not None:
+        calm = watch.calm >= min(10 + 30 * dim // method.size, 1000)
+        verdicts += [(calm & watch.varied, Status.TOL_FUN), (calm, Status.FLAT)]
+    if tolerance.stagnation is not None:
+        wait = jnp.maximum(100 + 100 * dim**1.5 / method.size, method.constant(state.generation) / 2)
+        stalled = method.constant(watch.stalled) > tolerance.stagnation * method.patience * wait
+        verdicts.append((stalled, Status.STAGNATION))
+    return verdicts
+
+
+def judge(method: Method, state: State, rules: Rules) -> State:
+    """`state` with the status that it has under `rules`."""
+    best = state.best
+    verdicts: list[tuple[Array, Any]] = []
+    if method.objectives == 1:
+        feasible = best.violation == 0
+        verdicts.append((feasible & (best.value == -jnp.inf), Status.UNBOUNDED))
+        if rules.target is not None:
+            verdicts.append((feasible & (best.value <= method.constant(rules.target)), Status.TARGET))
+        verdicts += _convergence(method, state, rules)
+    verdicts.append((state.fault != 0, state.fault))
+    if rules.budget is not None:
+        spent = count.exceeds(count.add(state.evaluations, method.cost(state.model)), rules.budget)
+        verdicts.append((spent, Status.MAX_EVALS))
+
+    status = jnp.zeros((), jnp.int32)
+    for holds, verdict in reversed(verdicts):
+        status = jnp.where(holds, jnp.asarray(verdict, jnp.int32), status)
+    blank = (status != 0) & (best.value == jnp.inf) & jnp.any(state.evaluations > 0)
+    status = jnp.where(blank, int(Status.NO_VALUE), status)
+    return state._replace(status=jnp.where(state.fault == int(Status.BAD_START), state.fault, status))

@@ -1,0 +1,1 @@
+"""Whole searches: `run`, `minimize` and what stands behind them."""

@@ -1,0 +1,252 @@
+"""All trials of a problem, through all their restarts.
+
+Runs of one population size form a wave, which a scheduler runs to its end. Without restarts there is one.
+"""
+
+import dataclasses
+from collections.abc import Generator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxes._core import count
+from jaxes._core.state import Best, State
+from jaxes._core.status import CONVERGED, Status
+from jaxes._core.stop import Rules, judge
+from jaxes._core.strategy import Strategy, bind, flat_mean, layers, with_options
+from jaxes._driver import restarts
+from jaxes._driver.evaluator import Evaluator, Trace, lane_axes
+from jaxes._driver.history import History, Log
+from jaxes._driver.problem import Problem
+from jaxes._driver.result import Result
+from jaxes._driver.scheduler import EMPTY, Schedule, Scheduler, put, take, uninterrupted
+from jaxes._driver.shapes import Shapes, shapes_of
+from jaxes._driver.starts import restart_uniforms
+
+_FINAL = (Status.TARGET, Status.UNBOUNDED, Status.BAD_START)
+
+
+class Totals(NamedTuple):
+    """What each trial's runs add up to."""
+
+    state: Any  # of the latest run whose state has the shapes of the first
+    mean: np.ndarray
+    best: Best
+    status: Any
+    converged: np.ndarray  # in any run
+    evaluations: np.ndarray
+    generations: Any
+    checks: np.ndarray
+
+
+@dataclasses.dataclass
+class Wave:
+    """The present runs."""
+
+    trials: np.ndarray
+    doublings: np.ndarray  # (), of the first population
+    large: np.ndarray  # for each, in the sense of BIPOP
+    limits: np.ndarray  # on the evaluations of each, the trial's budget aside
+    schedule: Schedule
+
+
+def _better(new: Any, old: Any) -> np.ndarray:
+    return (new.violation < old.violation) | ((new.violation == old.violation) & (new.value < old.value))
+
+
+@jax.jit
+def _judged(strategy: Strategy, states: State, rules: Rules) -> Any:
+    method = bind(strategy, states.layout)
+    return jax.vmap(lambda state, rules: judge(method, state, rules).status, (0, lane_axes(rules)))(
+        states, rules
+    )
+
+
+class Campaign:
+    """Runs a problem. `accounts`, `earlier`, `wave` and `log` are all of its state, and are plain data."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.trials = problem.trials or 1
+        self.accounts = restarts.Accounts(*np.zeros((4, self.trials), np.int64))
+        self.earlier: Totals | None = None  # of the waves before the present one
+        self.log = Log.of(self.trials) if problem.history else None
+        self.scheduler: Scheduler | None = None
+        self._evaluators: dict[int, Evaluator] = {}
+        self.wave: Wave
+
+    def strategy(self, doublings: Any) -> tuple[Strategy, Shapes]:
+        """The strategy after so many doublings of its population, with its shapes."""
+        setup = self.problem.setup
+        if not doublings:
+            return setup.strategy, setup.shapes
+        strategy = with_options(setup.strategy, popsize=setup.shapes.size << int(doublings))
+        return strategy, shapes_of(strategy, setup.starts.layout)
+
+    def _evaluator(self, doublings: Any) -> Evaluator:
+        if int(doublings) not in self._evaluators:
+            evaluator = self.problem.objective.evaluator(*self.strategy(doublings), self.problem.history)
+            self._evaluators[int(doublings)] = evaluator
+        return self._evaluators[int(doublings)]
+
+    def _budgets(self, trials: np.ndarray, limits: np.ndarray, earlier: Totals | None) -> np.ndarray:
+        spent = 0 if earlier is None else earlier.evaluations[trials]
+        return np.clip(self.problem.budget - spent, 0, limits)
+
+    def _open(
+        self, trials: np.ndarray, run: restarts.NextRun, accounts: restarts.Accounts, earlier: Any
+    ) -> None:
+        run = take(run, trials)
+        doublings = np.array(run.doublings[0])
+        lanes = self._evaluator(doublings).plan(self.trials).lanes
+        starts = self.problem.setup.starts
+        states = starts.launch(
+            self.strategy(doublings)[0], trials, accounts.runs[trials], run.sigma_factor, lanes
+        )
+        schedule = Schedule.of(states, self._budgets(trials, run.limit, earlier))
+        with uninterrupted():
+            self.accounts, self.earlier, self.scheduler = accounts, earlier, None
+            self.wave = Wave(trials, doublings, run.large, run.limit, schedule)
+
+    def begin(self) -> None:
+        """Start the first run of every trial."""
+        first = restarts.next_run(None, self.accounts, np.zeros((self.trials, 2)))
+        self._open(np.arange(self.trials), first, self.accounts, None)
+
+    def resume(self) -> None:
+        """Judge the restored runs by the present budget, target and stop rules."""
+        wave, schedule = self.wave, self.wave.schedule
+        schedule.budgets = self._budgets(wave.trials, wave.limits, self.earlier)
+        rules = self.problem.rules._replace(budget=count.encode(schedule.budgets))
+        schedule.states.status[:] = _judged(self.strategy(wave.doublings)[0], schedule.states, rules)
+
+    def _restart(self) -> bool:
+        """Open the next wave, that of the smallest population, if any trial goes on."""
+        problem, wave = self.problem, self.wave
+        if problem.restarts is None:
+            return False
+        totals, accounts = self.totals(), jax.tree.map(np.copy, self.accounts)
+        used = count.decode(wave.schedule.states.evaluations)
+        put(accounts, wave.trials, restarts.book(take(accounts, wave.trials), wave.large, used))
+        uniforms = restart_uniforms(problem.setup.starts.seed, accounts.runs.astype(np.int32))
+        run = restarts.next_run(problem.restarts, accounts, np.asarray(uniforms, float))
+        size = problem.setup.shapes.size << run.doublings
+        run = run._replace(limit=np.maximum(run.limit, size))
+        going = ~np.isin(totals.status, _FINAL) & (totals.evaluations + size <= problem.budget)
+        if going.any():
+            self._open(
+                np.flatnonzero(going & (run.doublings == run.doublings[going].min())), run, accounts, totals
+            )
+        return bool(going.any())
+
+    def chunks(self, brief: bool) -> Generator[None, None, None]:
+        """Run to the end, pausing after each chunk of generations."""
+        while True:
+            evaluator, period = (
+                self._evaluator(self.wave.doublings),
+                self.strategy(self.wave.doublings)[1].period,
+            )
+            plan = evaluator.plan(self.trials)
+            self.scheduler = Scheduler(self.wave.schedule, evaluator, plan, self.problem.rules, period)
+            yield from self.scheduler.chunks(self._note, brief)
+            if not self._restart():
+                return
+
+    def _note(self, rows: np.ndarray, trace: Trace) -> None:
+        assert self.log is not None
+        for lane in np.flatnonzero((rows != EMPTY) & trace.live[0]):
+            trial = self.wave.trials[rows[lane]]
+            steps = take(trace, (slice(trace.live[:, lane].sum()), lane))
+            nfev, fun = count.decode(steps.evaluations), steps.value
+            if self.earlier is not None:
+                best = take(self.earlier.best, trial)
+                nfev, fun = (
+                    nfev + self.earlier.evaluations[trial],
+                    np.where(_better(steps, best), fun, best.value),
+                )
+            self.log.append(trial, {"nfev": nfev, "fun": fun, "sigma": steps.sigma, "record": steps.record})
+
+    def collect(self) -> None:
+        """Bring the wave's table of states up to date."""
+        if self.scheduler is not None:
+            self.scheduler.collect()
+
+    def totals(self) -> Totals:
+        """The earlier runs and the present ones together. Later chunks may overwrite its arrays."""
+        self.collect()
+        states, trials = self.wave.schedule.states, self.wave.trials
+        strategy, shapes = self.strategy(self.wave.doublings)
+        lanes = self._evaluator(self.wave.doublings).plan(self.trials).lanes
+        batches = np.minimum(np.arange(-(-len(trials) // lanes) * lanes), len(trials) - 1).reshape(-1, lanes)
+        mean = np.concatenate([flat_mean(strategy, take(states, rows)) for rows in batches])[: len(trials)]
+        converged = np.isin(states.status, CONVERGED)
+        counts = (
+            count.decode(states.evaluations),
+            states.generation.astype(np.int64),
+            count.decode(states.checks),
+        )
+        now = Totals(states, mean, states.best, states.status, converged, *counts)
+        if self.earlier is None:
+            return now
+        totals, old = jax.tree.map(np.copy, self.earlier), take(self.earlier._replace(state=None), trials)
+        if shapes.state == self.problem.setup.shapes.state:
+            put(totals.state, trials, states)
+        put(
+            (totals.mean, totals.status, totals.converged),
+            trials,
+            (mean, now.status, old.converged | converged),
+        )
+        put(totals[-3:], trials, [a + b for a, b in zip(old[-3:], counts)])
+        improved = _better(now.best, old.best)
+        put(totals.best, trials[improved], take(now.best, improved))
+        return totals
+
+    def result(self, halt: Status, final: bool) -> Result:
+        """The result so far, in which unfinished trials have the status `halt`."""
+        problem, totals = self.problem, self.totals()
+        layout = problem.setup.starts.layout
+        if not final:
+            totals = jax.tree.map(np.copy, totals)
+        restarting = ~np.isin(totals.status, _FINAL) & (problem.restarts is not None)
+        status = np.where(totals.status == 0, halt, totals.status)
+        status = np.where(restarting, halt if halt or not final else Status.MAX_EVALS, status)
+        blank = (totals.best.value == np.inf) & (totals.evaluations > 0) & (status != 0)
+        status = np.where(blank, Status.NO_VALUE, status).astype(np.int32)
+        feasible = totals.best.violation == 0
+        has_target = problem.rules.target > -np.inf
+        runs = self.accounts.runs - ~np.isin(np.arange(self.trials), self.wave.trials)
+        fields = {
+            "x": totals.best.point,
+            "mean": totals.mean,
+            "fun": totals.best.value,
+            "nfev": totals.evaluations,
+            "nit": totals.generations,
+            "success": status == Status.TARGET if has_target else totals.converged & feasible,
+            "status": status,
+            "message": np.array([code.message for code in Status], object)[status],
+            "state": totals.state,
+            "history": self._history(),
+            "feasible": feasible,
+            "violation": totals.best.violation,
+            "ncev": totals.checks,
+            "restarts": runs,
+        }
+        if problem.trials is None:
+            fields = take(fields, 0)
+            fields["status"] = Status(fields["status"])
+        fields |= {name: layout.for_host(fields[name]) for name in ("x", "mean")}
+        if fields["history"] is not None:
+            record = fields["history"].pop("record", None)
+            named = record if isinstance(record, dict) else {}
+            fields["history"] = History(
+                named | ({} if record is None else {"record": record}) | fields["history"]
+            )
+        strategy = problem.setup.strategy
+        noisy = problem.objective.calling.has_key
+        return Result(
+            method=layers(strategy)[-1].name, strategy=strategy, dtype=layout.dtype, _noisy=noisy, **fields
+        )
+
+    def _history(self) -> Any:
+        return self.log and self.log.history({"nfev": 0, "fun": np.inf, "sigma": np.nan})

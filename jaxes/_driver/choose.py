@@ -1,0 +1,43 @@
+"""From `method=` and the description of the problem to the strategy that runs."""
+
+from typing import Any
+
+from jaxes._core.box import box_options
+from jaxes._core.layout import Layout
+from jaxes._core.strategy import Strategy, find_option, takes_option, with_options
+from jaxes._driver.starts import Starts
+from jaxes._strategies.registry import look_up, methods
+from jaxes._wrappers.bounds import with_bounds
+
+
+def is_auto(method: Any) -> bool:
+    """Whether the choice is left to us."""
+    return isinstance(method, str) and method.strip().lower() == "auto"
+
+
+def read_method(method: Any) -> Strategy | None:
+    """The strategy that the user named, or None for "auto"."""
+    if isinstance(method, Strategy):
+        return method
+    if isinstance(method, str):
+        return None if is_auto(method) else look_up("method", method, methods()).factory()
+    if any(method is entry.factory for entry in methods().values()):
+        return method()
+    raise TypeError(f'method must be a name, such as "cma-es", or a strategy, not {method!r}.')
+
+
+def _automatic(starts: Starts) -> str:
+    return "cma-es"
+
+
+def choose(named: Strategy | None, starts: Starts) -> Strategy:
+    """The named or automatic strategy, given the box and the space, or wrapped for them."""
+    strategy = named or methods()[_automatic(starts)].factory()
+    if starts.box is not None:
+        lower, upper = (Layout.unravel_spread(starts.layout, side) for side in starts.box)
+        if not takes_option(strategy, "lower"):
+            return with_bounds(strategy, lower, upper)
+        if find_option(strategy, "lower") is not None or find_option(strategy, "upper") is not None:
+            raise ValueError("The strategy has bounds of its own; pass them either there or as bounds=.")
+        return with_options(strategy, **box_options(lower, upper))
+    return strategy

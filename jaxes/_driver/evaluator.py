@@ -1,0 +1,66 @@
+"""The interface between the driver's loop and an objective, traced or plain."""
+
+import abc
+import os
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes._core.method import Method
+from jaxes._core.state import State
+from jaxes._core.stop import Rules
+
+
+class Trace(NamedTuple):
+    """One entry of a history, with leading axes for steps and lanes."""
+
+    live: Array  # whether the lane took this step
+    evaluations: Array
+    value: Array
+    violation: Array
+    sigma: Array
+    record: Any
+
+
+def trace_of(method: Method, before: State, after: State, record: Any = None) -> Trace:
+    """The entry for one step of one lane."""
+    sigma = jnp.exp(jnp.mean(jnp.log(method.extent(after.model)[1])))
+    return Trace(before.status == 0, after.evaluations, after.best.value, after.best.violation, sigma, record)
+
+
+def lane_axes(rules: Rules) -> Rules:
+    """The `in_axes` of rules in which each lane has a budget of its own."""
+    return Rules(*[None] * len(rules))._replace(budget=0)
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Plan(NamedTuple):
+    """How trials are laid out. It depends on shapes and hardware, never on timing."""
+
+    lanes: int  # trials in a block, which is one call of a compiled program
+    blocks: int  # blocks in flight
+    workers: int  # threads that run them
+
+
+class Evaluator(abc.ABC):
+    """Advances blocks of trials of one strategy."""
+
+    longest_chunk: int  # the most steps of one call of `advance`
+    adaptive: bool = True  # whether the length of a chunk may follow the clock
+
+    @abc.abstractmethod
+    def plan(self, trials: int) -> Plan:
+        """The layout for this many trials."""
+
+    def place(self, block: Any, index: int) -> Any:
+        """The NumPy arrays of block number `index`, where `advance` wants them."""
+        return block
+
+    @abc.abstractmethod
+    def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
+        """The states after so many steps, and their history if one is kept. Stopped lanes stay."""

@@ -1,0 +1,128 @@
+"""The front door."""
+
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+from jaxes._core import options
+from jaxes._core.stop import Stop
+from jaxes._core.strategy import Strategy
+from jaxes._driver.problem import read_problem
+from jaxes._driver.result import Result
+from jaxes._driver.solve import solve
+from jaxes._driver.step import Calling, Step
+
+
+def read_deadline(timeout: Any) -> float:
+    """When a search that begins now has to end, on the clock of `time.monotonic`."""
+    return time.monotonic() + options.or_default(options.number("timeout", timeout, ends="[]"), math.inf)
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any = None,
+    sigma0: Any = None,
+    *,
+    method: str | Strategy = "auto",
+    trials: int | None = None,
+    seed: Any = 0,
+    target: float | None = None,
+    max_evals: float | None = None,
+    timeout: float | None = None,
+    stop: bool | Stop = True,
+    restarts: str | bool | None = None,
+    bounds: Any = None,
+    args: tuple[Any, ...] = (),
+    has_key: bool = False,
+    has_aux: bool = False,
+    vectorized: bool = False,
+    share_key: str | None = None,
+    slice_size: int | None = None,
+    jit: bool | None = None,
+    executor: Executor | None = None,
+    on_error: str = "raise",
+    dtype: Any = None,
+    progress: bool | None = None,
+    history: bool | Callable[[Step], Any] = False,
+    callback: Callable[[Result], Any] | None = None,
+) -> Result:
+    """Minimise a function, once or in many independent trials.
+
+    Args:
+        fun: `fun(x, *args)` gives the value of one point; NaN or +inf where it has none. It is traced anew
+            in each call, but the same operations with other numbers do not compile again.
+        x0: The first mean: an array, a list of numbers or a pytree of arrays; or a function of a key that
+            gives one, called for each trial and restart. The centre of finite `bounds` by default.
+        sigma0: The first spread: one number, or numbers by leaf or subtree of `x0`. By default a quarter
+            of the width of finite bounds, else 1.
+        method: A name from `jaxes.methods()`, a strategy, or "auto", which may choose better in a later
+            release.
+        trials: The number of independent runs. Every field of the result gains a leading axis for them.
+        seed: An integer or a key. Trial i draws the same numbers whatever `trials` is.
+        target: Stop at a value at or below this.
+        max_evals: The budget of each trial, restarts included; it is never exceeded. By default
+            max(10^6, 1000 d^2, 1000 popsize), or none if there is a timeout.
+        timeout: Seconds for the whole call, compilation included.
+        stop: True for the usual convergence rules, a `jaxes.Stop` to set them, or False for none.
+        restarts: "ipop", "bipop" or False. By default "auto" restarts while a given `max_evals` lasts, and
+            a named method does not.
+        bounds: `(lower, upper)` as numbers, arrays or pytrees; a `(low, high)` pair for each coordinate,
+            with None for an open side; or `scipy.optimize.Bounds`. `fun` sees no point outside.
+        args: Further arguments of `fun`.
+        has_key: `fun(x, key, *args)` takes a JAX key of its own for each point.
+        has_aux: `fun` returns `(value, aux)`; a `history` function sees the aux.
+        vectorized: `fun` takes a whole population, leading axis first, and with `has_key` a key for each
+            point.
+        share_key: Common random numbers: "generation" gives all points of a generation one key, and "pair"
+            gives rows i and i + n/2 one.
+        slice_size: Evaluate this many points at a time, to save memory.
+        jit: False calls `fun` as plain Python with NumPy values. By default it is compiled if it can be,
+            and otherwise called like that, with a warning.
+        executor: A `concurrent.futures.Executor` that evaluates the points; it implies `jit=False`.
+        on_error: "raise" ends the search if `fun` raises, and leaves the result so far in the exception's
+            `jaxes_result`. "no_value" counts the point as having none; it implies `jit=False`.
+        dtype: float32 or float64. By default JAX arrays keep their precision, and anything else runs in
+            float64, switched on for this call alone; but with x64 off, a `fun` that draws random numbers
+            or only traces in float32 runs in float32.
+        progress: Whether to show a bar. By default, after 1.5 seconds on a terminal or in a notebook.
+        history: True fills `result.history`. A function, as `record` of `run`, adds what it returns.
+        callback: Gets the result so far between chunks of generations, or after each generation of a plain
+            Python objective. Returning True stops the search.
+
+    Returns:
+        A `jaxes.Result`. After Ctrl-C it holds what was found so far.
+
+    Example:
+        >>> result = jaxes.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], trials=4, target=1e-10)
+        >>> result.summary().successes
+        4
+    """
+    deadline = read_deadline(timeout)
+    problem = read_problem(
+        fun,
+        x0,
+        sigma0,
+        method=method,
+        calling=Calling(has_key, has_aux, vectorized, share_key, slice_size),
+        trials=trials,
+        seed=seed,
+        target=target,
+        max_evals=max_evals,
+        timed=deadline < math.inf,
+        stop=stop,
+        restarts=restarts,
+        bounds=bounds,
+        args=args,
+        jit=jit,
+        executor=executor,
+        on_error=on_error,
+        dtype=dtype,
+        history=history,
+    )
+    if problem.setup.shapes.objectives > 1:
+        raise ValueError(
+            f"{problem.setup.strategy.name} is for several objectives; use jaxes.minimize_multi."
+        )
+    return solve(problem, deadline=deadline, progress=progress, callback=callback)

@@ -1,0 +1,78 @@
+"""A whole search as one pure function."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from jax import lax
+
+from jaxes._core import options
+from jaxes._core.state import State
+from jaxes._core.stop import Rules, Stop, judge
+from jaxes._core.strategy import Strategy, bind, check_state, check_strategy
+from jaxes._driver.step import Calling, Step, batched, step
+
+
+def read_args(args: Any) -> tuple[Any, ...]:
+    """The extra arguments of an objective. As in SciPy, anything but a tuple is one argument."""
+    return args if isinstance(args, tuple) else (args,)
+
+
+def read_target(target: Any) -> Any:
+    """The value at which a search has succeeded, or None."""
+    return options.number("target", target, -math.inf, math.inf, ends="[)")
+
+
+def run(
+    es: Strategy,
+    fun: Callable[..., Any],
+    state: State,
+    generations: int = 500,
+    *,
+    target: Any = None,
+    stop: bool | Stop = True,
+    record: Callable[[Step], Any] | None = None,
+    args: tuple[Any, ...] = (),
+    has_key: bool = False,
+    has_aux: bool = False,
+    vectorized: bool = False,
+    share_key: str | None = None,
+    slice_size: int | None = None,
+) -> tuple[State, Any]:
+    """Advance a state by a fixed number of steps, in one `scan` with no host callback.
+
+    Use it inside your own `jit`, `vmap` or `grad`; use `minimize` to just get an answer. A trial that has
+    stopped stays as it is. The status is judged anew on entry, so a later call with a lower target, or
+    with `stop=False`, goes on. Outside `jit`, each call compiles.
+
+    Args:
+        es: The strategy.
+        fun: The objective, which JAX must be able to trace.
+        state: Where to start, from `es.init` or from an earlier run.
+        generations: The number of ask-and-tell steps.
+        record: Gets each step, with its `state`, `xs`, `fitness` and `aux`, and returns any pytree.
+        target, stop, args, has_key, has_aux, vectorized, share_key, slice_size: As for `minimize`.
+
+    Returns:
+        The last state, and what `record` returned, stacked over the steps (None without `record`).
+
+    Example:
+        >>> es = jaxes.cma_es()
+        >>> def search(key):
+        ...     state, _ = jaxes.run(es, lambda x: jnp.sum(x**2), es.init(key, jnp.ones(4), 1.0), 100)
+        ...     return es.best(state)[1]
+        >>> jax.jit(jax.vmap(search))(jax.random.split(jax.random.key(0), 3)).shape
+        (3,)
+    """
+    length = options.whole("generations", generations, 0)
+    layout = check_state(state, single=True).layout
+    calling = Calling(has_key, has_aux, vectorized, share_key, slice_size)
+    objective = batched(fun, read_args(args), calling, layout)
+    rules = Rules.of(stop, read_target(target))
+    method = bind(check_strategy(es), layout)
+
+    def body(state: State, _: None) -> tuple[State, Any]:
+        taken = step(method, state, objective, calling, rules)
+        return taken.state, None if record is None else record(taken)
+
+    return lax.scan(body, judge(method, state, rules), length=length)

@@ -1,0 +1,198 @@
+"""Which trial runs in which lane.
+
+Trials wait in one table of states on the host. A few blocks of lanes, all of one shape, advance in
+rounds. Between rounds a finished trial gives its lane to a waiting one, and once none waits, the rest
+move together so that whole blocks fall idle. A round is a multiple of the method's refresh period, which
+keeps the lanes in phase. It is run as chunks whose lengths follow the clock, but those never decide where
+a trial runs, so the same call gives the same bits.
+"""
+
+import contextlib
+import dataclasses
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxes._core import count
+from jaxes._core.options import x64_is_on
+from jaxes._core.state import State
+from jaxes._core.status import Status
+from jaxes._core.stop import Rules
+from jaxes._driver.evaluator import Evaluator, Plan, Trace
+
+_ROUND_STEPS = 60  # at least; a finished trial idles for half a round on average
+_CHUNK_SECONDS = 0.2  # how long Ctrl-C, a timeout or a callback should have to wait
+EMPTY = -1
+
+
+@dataclasses.dataclass
+class Schedule:
+    """All that a scheduler knows, as NumPy arrays."""
+
+    states: State  # a row for each trial; that of a trial in a lane is as of the last `collect`
+    budgets: np.ndarray  # (trials,)
+    lanes: np.ndarray  # (blocks, lanes), the trial in each lane, or EMPTY
+    progress: np.ndarray  # (), steps since the present round began
+
+    @classmethod
+    def of(cls, states: State, budgets: np.ndarray) -> "Schedule":
+        """A schedule in which every trial waits."""
+        return cls(states, budgets, np.full((0, 0), EMPTY, np.int64), np.zeros((), np.int64))
+
+
+def take(tree: Any, rows: Any) -> Any:
+    """Some rows of each leaf."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def put(table: Any, rows: Any, values: Any) -> None:
+    """Overwrite some rows of each leaf of `table`."""
+    for leaf, value in zip(jax.tree.leaves(table), jax.tree.leaves(values)):
+        leaf[rows] = value
+
+
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back until the tables agree with one another again."""
+    if threading.current_thread() is not threading.main_thread() or not callable(
+        signal.getsignal(signal.SIGINT)
+    ):
+        yield
+        return
+    caught: list[Any] = []
+    handler: Any = signal.signal(signal.SIGINT, lambda *args: caught.append(args))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if caught:
+        handler(*caught[0])
+
+
+class Scheduler:
+    """Runs the trials of a schedule, a chunk at a time."""
+
+    def __init__(
+        self, schedule: Schedule, evaluator: Evaluator, plan: Plan, rules: Rules, period: int
+    ) -> None:
+        self.schedule, self.evaluator, self.rules = schedule, evaluator, rules
+        self.plan = plan
+        self.round = period * math.ceil(_ROUND_STEPS / period)
+        self.chunk = 1 if evaluator.adaptive else evaluator.longest_chunk
+        if schedule.lanes.shape != (self.plan.blocks, self.plan.lanes):  # new, or saved on other hardware
+            schedule.lanes = np.full((self.plan.blocks, self.plan.lanes), EMPTY, np.int64)
+            schedule.progress[...] = 0
+        self.blocks: dict[int, tuple[State, Rules]] = {}
+        for block in range(self.plan.blocks):
+            self._load(block)
+
+    @property
+    def running(self) -> np.ndarray:
+        """For each trial, whether it has yet to stop."""
+        return np.asarray(self.schedule.states.status) == 0
+
+    def collect(self) -> None:
+        """Bring the table of states up to date."""
+        for block in self.blocks:
+            self._store(block)
+
+    def _store(self, block: int) -> None:
+        trials = self.schedule.lanes[block]
+        used = trials != EMPTY
+        put(self.schedule.states, trials[used], take(jax.device_get(self.blocks[block][0]), used))
+
+    def _load(self, block: int) -> None:
+        trials = self.schedule.lanes[block]
+        if np.all(trials == EMPTY):
+            self.blocks.pop(block, None)
+            return
+        rows = np.where(trials == EMPTY, trials.max(), trials)
+        states = take(self.schedule.states, rows)
+        states.status[trials == EMPTY] = Status.INTERRUPTED  # an empty lane holds a stopped copy
+        rules = self.rules._replace(budget=count.encode(self.schedule.budgets[rows]))
+        self.blocks[block] = self.evaluator.place((states, rules), block)
+
+    def _rearrange(self) -> None:
+        """Refill finished lanes, or else empty a block into the others."""
+        old, running = self.schedule.lanes, self.running
+        new = np.where((old != EMPTY) & running[old], old, EMPTY)
+        waiting = np.setdiff1d(np.flatnonzero(running), new)
+        if not len(waiting):
+            counts = np.sum(new != EMPTY, axis=1)
+            needed = max(math.ceil(counts.sum() / self.plan.lanes), 1)
+            spare = np.argsort(-counts, kind="stable")[needed:]
+            if needed >= len(self.blocks) or len(self.blocks) <= self.plan.workers:
+                return
+            waiting = new[spare][new[spare] != EMPTY]
+            new[spare] = EMPTY
+            free = np.flatnonzero((new == EMPTY) & ~np.isin(np.arange(len(new)), spare)[:, None])
+        else:
+            free = np.flatnonzero(new == EMPTY)
+        new.flat[free[: len(waiting)]] = waiting[: len(free)]
+
+        changed = np.flatnonzero(np.any(new != old, axis=1)).tolist()
+        with uninterrupted():
+            for block in changed:
+                if block in self.blocks:
+                    self._store(block)
+            self.schedule.lanes = new
+            for block in changed:
+                self._load(block)
+
+    def chunks(self, on_trace: Callable[[np.ndarray, Trace], None], brief: bool) -> Iterator[None]:
+        """Run until all trials stop, pausing after each chunk. `brief` chunks end with their round."""
+        schedule, x64 = self.schedule, x64_is_on()
+        settled = len(schedule.budgets) <= self.plan.lanes * self.plan.workers  # no trial will ever move
+
+        def advance(block: int, steps: int) -> tuple[State, Trace | None]:
+            with jax.enable_x64(x64):  # the setting is per thread
+                return self.evaluator.advance(*self.blocks[block], steps)
+
+        compiled = False
+        with ThreadPoolExecutor(self.plan.workers) as pool:
+            while self.running.any():
+                if not self.blocks or (schedule.progress == 0 and not settled):
+                    self._rearrange()
+                steps = (
+                    self.chunk
+                    if settled and not brief
+                    else min(self.chunk, self.round - int(schedule.progress))
+                )
+                blocks = [
+                    b
+                    for b in self.blocks
+                    if np.any(self.running[schedule.lanes[b]] & (schedule.lanes[b] >= 0))
+                ]
+                if not blocks:
+                    schedule.progress[...] = 0
+                    self._rearrange()
+                    continue
+                began = time.perf_counter()
+                alone = self.plan.workers == 1 or len(blocks) == 1 or not compiled  # or each thread compiles
+                compiled = True
+                results = list((map if alone else pool.map)(advance, blocks, [steps] * len(blocks)))
+                self._pace(steps, time.perf_counter() - began)
+                with uninterrupted():
+                    for block, (states, trace) in zip(blocks, results):
+                        self._commit(block, states, trace, on_trace)
+                    schedule.progress[...] = (schedule.progress + steps) % self.round
+                yield
+
+    def _commit(self, block: int, states: State, trace: Trace | None, on_trace: Any) -> None:
+        trials = self.schedule.lanes[block]
+        self.blocks[block] = states, self.blocks[block][1]
+        self.schedule.states.status[trials[trials != EMPTY]] = np.asarray(states.status)[trials != EMPTY]
+        if trace is not None:
+            on_trace(trials, jax.device_get(trace))
+
+    def _pace(self, steps: int, seconds: float) -> None:
+        if self.evaluator.adaptive:
+            affordable = int(steps * _CHUNK_SECONDS / max(seconds, 1e-6))
+            self.chunk = max(1, min(affordable, 8 * self.chunk, self.evaluator.longest_chunk))

@@ -1,0 +1,50 @@
+"""What the driver must know of a strategy before anything is compiled."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxes._core import generation
+from jaxes._core.layout import Layout
+from jaxes._core.memory import check_state_fits, tree_bytes
+from jaxes._core.method import Sample
+from jaxes._core.options import x64_is_on
+from jaxes._core.state import State
+from jaxes._core.strategy import Strategy, bind
+
+
+class Shapes(NamedTuple):
+    size: int
+    period: int
+    objectives: int
+    state: State  # of `jax.ShapeDtypeStruct`
+    sample: Sample  # likewise
+
+    @property
+    def trial_bytes(self) -> int:
+        """Roughly what one trial works on in a generation."""
+        return tree_bytes((self.state, self.sample))
+
+
+def shapes_of(strategy: Strategy, layout: Layout) -> Shapes:
+    """The shapes of a search; raises if the options do not suit the layout or the machine."""
+    leaves, structure = jax.tree.flatten(strategy)
+    abstract = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in map(jax.typeof, leaves))
+    return _shapes(structure, abstract, layout, x64_is_on())
+
+
+@functools.lru_cache(maxsize=64)
+def _shapes(structure: Any, leaves: tuple[Any, ...], layout: Layout, _x64: bool) -> Shapes:
+    static: list[int] = []
+
+    def first_sample(strategy: Strategy, point: Any) -> tuple[State, Sample]:
+        method = bind(strategy, layout)
+        static.extend((method.size, method.period, method.objectives))
+        state = generation.start(method, jax.random.key(0), point, point)
+        return state, generation.ask(method, state)
+
+    strategy = structure.unflatten(leaves)
+    state, sample = jax.eval_shape(first_sample, strategy, jax.ShapeDtypeStruct((layout.dim,), layout.dtype))
+    check_state_fits(strategy.name, layout.dim, state)
+    return Shapes(static[0], static[1], static[2], state, sample)

@@ -1,0 +1,90 @@
+"""The one loop of the driver: run chunks, and between them watch the clock, the user and the screen."""
+
+import contextlib
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+from jaxes._core import count, options
+from jaxes._core.status import Status
+from jaxes._driver.campaign import Campaign
+from jaxes._driver.problem import Problem
+from jaxes._driver.result import Result
+
+_BAR_DELAY = 1.5  # seconds
+
+
+@contextlib.contextmanager
+def _progress_bar(campaign: Campaign, progress: bool | None) -> Iterator[Callable[[], None]]:
+    """A function that shows how far the campaign has come."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if progress is None else progress):
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    layout = "{n_fmt}/{total_fmt} runs |{bar}| {elapsed}{postfix}"
+    with tqdm(
+        total=campaign.trials, delay=0 if progress else _BAR_DELAY, leave=False, bar_format=layout, miniters=0
+    ) as bar:
+        shown = -math.inf
+
+        def show() -> None:
+            nonlocal shown
+            if time.monotonic() - shown > 0.25:
+                shown = time.monotonic()
+                campaign.collect()
+                states = campaign.wave.schedule.states
+                evaluations = count.decode(states.evaluations).sum()
+                bar.total = len(states.status)
+                bar.set_postfix_str(f"{evaluations:,} evaluations, best {states.best.value.min():.4g}", False)
+                bar.update(int((states.status != 0).sum()) - bar.n)
+
+        yield show
+
+
+def solve(
+    problem: Problem,
+    *,
+    deadline: float = math.inf,
+    progress: bool | None = None,
+    callback: Callable[[Result], Any] | None = None,
+) -> Result:
+    """Run a problem to its end, or until `time.monotonic()` passes `deadline`."""
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
+    progress = None if progress is None else options.flag("progress", progress)
+
+    def asks_to_stop() -> bool:
+        return callback is not None and bool(callback(campaign.result(Status.RUNNING, final=False)))
+
+    with jax.enable_x64(problem.setup.x64):
+        campaign = Campaign(problem)
+        campaign.begin()
+        halt = Status.RUNNING
+        try:
+            with (
+                _progress_bar(campaign, progress) as show,
+                contextlib.closing(campaign.chunks(brief=callback is not None)) as chunks,
+            ):
+                for _ in chunks:
+                    show()
+                    if asks_to_stop():
+                        halt = Status.CALLBACK
+                        break
+                    if time.monotonic() > deadline:
+                        halt = Status.TIMEOUT
+                        break
+        except KeyboardInterrupt:
+            halt = Status.INTERRUPTED
+        except Exception as error:
+            so_far = campaign.result(Status.INTERRUPTED, final=True)
+            if so_far.nfev.any():
+                error.jaxes_result = so_far  # type: ignore[attr-defined]
+                error.add_note("What the search had found is in this exception's `jaxes_result`.")
+            raise
+        return campaign.result(halt, final=True)

@@ -1,0 +1,151 @@
+"""Where each run of each trial starts, and with which random numbers."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes._core import generation, options
+from jaxes._core.layout import Layout, as_arrays
+from jaxes._core.start import KEY_IMPL, read_key, read_start
+from jaxes._core.state import State
+from jaxes._core.strategy import Strategy, bind, check_start
+from jaxes._driver.scheduler import put, take
+from jaxes._driver.spellings import inward_box, read_bounds
+
+
+def read_seed(seed: Any) -> np.ndarray:
+    """The data of the key for an integer or a key."""
+    if isinstance(seed, int | np.integer) or getattr(seed, "dtype", np.dtype(float)).name[:3] == "int":
+        bits = options.whole("seed", seed, -(2**63)) % 2**64
+        return np.array(divmod(bits, 2**32), np.uint32)
+    if not hasattr(seed, "dtype"):
+        raise TypeError(f"seed must be an integer or a JAX key, not {seed!r}.")
+    return np.asarray(jax.random.key_data(read_key(seed)))
+
+
+def _run_keys(seed: Array, trial: Array, run: Array) -> Array:
+    """Keys for the state, for x0 and for the restart rule. They depend on nothing else."""
+    key = jax.random.wrap_key_data(seed, impl=KEY_IMPL)
+    return jax.random.split(jax.random.fold_in(jax.random.fold_in(key, trial), run), 3)
+
+
+@jax.jit
+def _start_key(seed: Array, trial: Array, run: Array) -> Array:
+    return _run_keys(seed, trial, run)[1]
+
+
+@jax.jit
+def restart_uniforms(seed: Array, runs: Array) -> Array:
+    """Two uniform numbers for the next run of each trial."""
+
+    def draw(trial: Array, run: Array) -> Array:
+        return jax.random.uniform(_run_keys(seed, trial, run)[2], (2,), jnp.float32)
+
+    return jax.vmap(draw)(jnp.arange(len(runs), dtype=jnp.int32), runs)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _launch(strategy: Strategy, layout: Layout, seed: Array, rows: tuple[Array, ...]) -> State:
+    method = bind(strategy, layout)
+
+    def lane(trial: Array, run: Array, mean: Array, sigma: Array) -> State:
+        return generation.start(method, _run_keys(seed, trial, run)[0], mean, sigma)
+
+    return jax.vmap(lane)(*rows)
+
+
+def is_function(x0: Any) -> bool:
+    """Whether `x0` is a function of a key. A network is callable too, but is a pytree of arrays."""
+    return callable(x0) and (jax.tree_util.all_leaves([x0]) or isinstance(x0, jax.tree_util.Partial))
+
+
+def first_start(x0: Any, seed: np.ndarray) -> Any:
+    """The start of the first trial, as the user gives it."""
+    return x0(_start_key(seed, np.int32(0), np.int32(0))) if is_function(x0) else x0
+
+
+@dataclasses.dataclass(frozen=True)
+class Starts:
+    """The first mean and step sizes of every run."""
+
+    layout: Layout
+    seed: np.ndarray
+    mean: np.ndarray  # of the first run of the first trial
+    sigma: np.ndarray
+    box: tuple[np.ndarray, np.ndarray] | None
+    space: Any
+    x0: Any  # as the user gave it
+
+    @classmethod
+    def read(cls, x0: Any, sigma0: Any, bounds: Any, space: Any, dtype: Any, seed: np.ndarray) -> "Starts":
+        """From the arguments of `minimize`. A finite box supplies x0 and sigma0 where they are left out."""
+        first = first_start(x0, seed)
+        if options.is_traced((first, sigma0)):
+            raise TypeError("minimize runs on the host. Inside jit or vmap, use jaxes.run.")
+        if bounds is None:
+            layout, mean, sigma = read_start(first, sigma0, space, dtype)
+            return cls(layout, seed, np.asarray(mean), np.asarray(sigma), None, space, x0)
+        if space is not None:
+            raise ValueError("Pass bounds or a space, not both: give each jaxes.Real its own bounds.")
+
+        lower, upper = read_bounds(bounds, None if first is None else Layout.of(first, dtype))
+        if first is None:
+            sides = [as_arrays(side) for side in (lower, upper)]
+            shaped = max(sides, key=lambda side: sum(map(np.size, jax.tree.leaves(side))))
+            if shaped is None or getattr(shaped, "shape", None) == ():
+                raise ValueError("x0 is missing, and these bounds do not say how many coordinates there are.")
+            first = jax.tree.map(
+                lambda side: np.zeros(np.shape(side)), shaped, is_leaf=lambda side: side is None
+            )
+        layout, mean, sigma = read_start(first, sigma0, None, dtype)
+        low, high = box = inward_box(layout, lower, upper)
+        closed = np.isfinite(low) & np.isfinite(high)
+        if x0 is None and not closed.all():
+            raise ValueError("x0 is missing, and bounds with an open side have no centre; pass x0.")
+        if x0 is None:
+            mean = low / 2 + high / 2
+        if sigma0 is None:
+            sigma = np.where(closed & (high > low), high / 4 - low / 4, sigma)
+        return cls(layout, seed, np.asarray(mean), np.asarray(sigma), box, None, x0)
+
+    def _mean(self, strategy: Strategy, trial: np.int32, run: np.int32) -> np.ndarray:
+        if is_function(self.x0):
+            x0 = self.x0(_start_key(self.seed, trial, run))
+            layout, mean, _ = read_start(x0, None, self.space, self.layout.dtype)
+            if (layout.treedef, layout.dim) != (self.layout.treedef, self.layout.dim):
+                raise ValueError("x0 must return a point of the same structure and shapes for every key.")
+            check_start(strategy, self.layout, mean)
+            return np.asarray(mean)
+        if self.x0 is None and self.box is not None and run > 0:
+            share = np.asarray(
+                jax.random.uniform(_start_key(self.seed, trial, run), self.mean.shape, jnp.float32)
+            )
+            return np.clip((1 - share) * self.box[0] + share * self.box[1], *self.box)
+        return self.mean
+
+    def launch(
+        self, strategy: Strategy, trials: np.ndarray, runs: np.ndarray, sigma_factors: np.ndarray, lanes: int
+    ) -> State:
+        """The first states of these runs, as a table on the host, made `lanes` at a time."""
+        table = None
+        trials, runs = trials.astype(np.int32), runs.astype(np.int32)
+        for first in range(0, len(trials), lanes):
+            rows = np.arange(first, min(first + lanes, len(trials)))
+            means = np.stack([self._mean(strategy, trials[row], runs[row]) for row in rows])
+            sigmas = (sigma_factors[rows, None] * self.sigma).astype(self.layout.dtype)
+            padded = take(
+                (trials[rows], runs[rows], means, sigmas), np.minimum(np.arange(lanes), len(rows) - 1)
+            )
+            states = jax.device_get(_launch(strategy, self.layout, self.seed, padded))
+            if table is None:
+                table = jax.tree.map(
+                    lambda leaf: np.empty((len(trials), *leaf.shape[1:]), leaf.dtype), states
+                )
+            put(table, rows, take(states, slice(len(rows))))
+        assert table is not None
+        return table

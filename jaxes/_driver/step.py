@@ -1,0 +1,130 @@
+"""One step of a search with a traced objective: ask, evaluate, tell."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes._core import generation, options
+from jaxes._core.method import Method, Sample
+from jaxes._core.state import State
+from jaxes._core.stop import Rules
+from jaxes._core.strategy import read_fitness
+
+
+class Step(NamedTuple):
+    """What a `record` or `history` function sees of a generation."""
+
+    state: State  # after the tell
+    xs: Any  # the points, shaped like x0 with a leading population axis
+    fitness: Any  # their raw values
+    aux: Any  # what the objective returned beside them, or None
+
+
+@dataclasses.dataclass(frozen=True)
+class Calling:
+    """How an objective is called; the fields are arguments of `run` and `minimize`."""
+
+    has_key: bool = False
+    has_aux: bool = False
+    vectorized: bool = False
+    share_key: str | None = None
+    slice_size: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("has_key", "has_aux", "vectorized"):
+            options.flag(name, getattr(self, name))
+        options.choice("share_key", self.share_key, (None, "generation", "pair"))
+        object.__setattr__(self, "slice_size", options.whole("slice_size", self.slice_size))
+        if self.share_key and not self.has_key:
+            raise ValueError("share_key shares the objective's random numbers, so it needs has_key=True.")
+
+    def keys(self, state: State, size: int) -> Array | None:
+        """A key for each point of the next sample, if the objective takes one."""
+        if not self.has_key:
+            return None
+        if self.share_key == "pair" and size % 2:
+            raise ValueError(f'share_key="pair" needs an even population, not {size}.')
+        distinct = {None: size, "pair": size // 2, "generation": 1}[self.share_key]
+        return jnp.tile(jax.random.split(generation.objective_key(state), distinct), size // distinct)
+
+    def split(self, output: Any) -> tuple[Any, Any]:
+        """The value and the aux in what the objective returned."""
+        if self.has_aux:
+            if not (isinstance(output, tuple | list) and len(output) == 2):
+                raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
+            return output[0], output[1]
+        if output is None or isinstance(output, dict | str):
+            raise TypeError(f"fun must return a number, not {output!r}.")
+        return output, None
+
+
+# Takes unravelled points, and their keys or None; returns their values and aux.
+Batched = Callable[[Any, Array | None], tuple[Array, Any]]
+
+
+def batched(fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, layout: Any) -> Batched:
+    """The objective as a function of a batch of points."""
+
+    def call(x: Any, key: Array | None) -> tuple[Array, Any]:
+        value, aux = calling.split(fun(layout.complete(x), *([] if key is None else [key]), *args))
+        return as_values(value, jnp), aux
+
+    return call if calling.vectorized else jax.vmap(call)
+
+
+def as_values(value: Any, xp: Any) -> Any:
+    """What the objective returned, as an array of `xp`."""
+    try:
+        return xp.asarray(value, dtype=None if xp is jnp else float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"fun must return a number, not {value!r}. If it returns (value, aux), pass has_aux=True."
+        ) from error
+
+
+def read_values(method: Method, values: Array) -> Array:
+    """The objective's values for a whole sample, checked."""
+    try:
+        return read_fitness(method, values, "The values that fun returned have")
+    except ValueError as error:
+        if method.objectives > 1 or values.shape[:1] != (method.size,):
+            raise
+        raise ValueError(
+            f"{error} Return one number for each point; for (value, aux) pass has_aux=True."
+        ) from None
+
+
+def evaluate(
+    method: Method, state: State, sample: Sample, objective: Batched, calling: Calling
+) -> tuple[Array, Any]:
+    """The values and aux of a sample, taken in slices if `calling` says so."""
+    size, keys = method.size, calling.keys(state, method.size)
+    if calling.slice_size is None or calling.slice_size >= size:
+        values, aux = objective(state.layout.unravel(sample.points), keys)
+        return read_values(method, values), aux
+
+    def one_slice(indices: Array) -> tuple[Array, Any]:
+        points = generation.full_precision(method.rows)(state.model, sample, indices)
+        return objective(state.layout.unravel(points), None if keys is None else keys[indices])
+
+    slices = -(-size // calling.slice_size)
+    indices = jnp.minimum(jnp.arange(slices * calling.slice_size, dtype=jnp.int32), size - 1)
+    stacked = lax.map(one_slice, indices.reshape(slices, -1))
+    values, aux = jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:])[:size], stacked)
+    return read_values(method, values), aux
+
+
+def finish(method: Method, state: State, sample: Sample, fitness: Array, aux: Any, rules: Rules) -> Step:
+    """Tell the values, unless the trial has stopped."""
+    told = generation.tell(method, state, sample, fitness, rules, live=state.status == 0)
+    return Step(told, state.layout.unravel(sample.points), fitness, aux)
+
+
+def step(method: Method, state: State, objective: Batched, calling: Calling, rules: Rules) -> Step:
+    """Advance a trial by one ask and tell."""
+    sample = generation.ask(method, state)
+    return finish(method, state, sample, *evaluate(method, state, sample, objective, calling), rules)

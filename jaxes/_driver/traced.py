@@ -1,0 +1,110 @@
+"""The evaluator for an objective that JAX can trace: whole chunks of generations run compiled."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxes._core.memory import device_memory, tree_bytes
+from jaxes._core.state import State
+from jaxes._core.stop import Rules
+from jaxes._core.strategy import Strategy, bind
+from jaxes._driver.evaluator import Evaluator, Plan, Trace, core_count, lane_axes, trace_of
+from jaxes._driver.program import Program
+from jaxes._driver.shapes import Shapes
+from jaxes._driver.step import Calling, Step, step
+
+_CACHE_BYTES = 768 * 1024  # a block of about this size stays in a core's cache
+_MOST_LANES = 64  # on a CPU; more would only make the last trials of a batch dearer
+_BLOCKS_PER_WORKER = 8
+_LONGEST_CHUNK = 512
+_TRACE_BYTES = 2**20  # for each lane and chunk
+
+
+def run_chunk(
+    calling: Calling, kept: int, strategy: Strategy, functions: Any, states: State, rules: Rules, steps: Array
+) -> tuple[State, Trace | None]:
+    """Advance a block until `steps` are taken or all of it has stopped. The trace has room for `kept`."""
+    method = bind(strategy, states.layout)
+    objective, record = functions
+
+    def lane(state: State, rules: Rules) -> tuple[State, Trace | None]:
+        taken = step(method, state, objective, calling, rules)
+        return taken.state, trace_of(method, state, taken.state, record and record(taken)) if kept else None
+
+    block = jax.jit(lambda states: jax.vmap(lane, (0, lane_axes(rules)))(states, rules), inline=True)
+
+    def body(carry: tuple[Array, State, Any]) -> tuple[Array, State, Any]:
+        done, states, trace = carry
+        states, entry = block(states)
+        return done + 1, states, jax.tree.map(lambda rows, row: rows.at[done].set(row), trace, entry)
+
+    def going(carry: tuple[Array, State, Any]) -> Array:
+        return (carry[0] < steps) & jnp.any(carry[1].status == 0)
+
+    empty = jax.tree.map(lambda row: jnp.zeros((kept, *row.shape), row.dtype), block.eval_shape(states)[1])
+    return lax.while_loop(going, body, (jnp.zeros((), jnp.int32), states, empty))[1:]
+
+
+_run_chunk = jax.jit(run_chunk, static_argnums=(0, 1))
+
+
+def _runs_alone(tree: Any) -> bool:
+    """Whether a function in `tree` may deadlock beside itself. Of an untraced one, nothing is known."""
+    functions = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Program | jax.tree_util.Partial))
+    return any(callable(function) and getattr(function, "runs_alone", True) for function in functions)
+
+
+class TracedEvaluator(Evaluator):
+    def __init__(
+        self,
+        strategy: Strategy,
+        shapes: Shapes,
+        objective: Program,
+        calling: Calling,
+        history: bool | Callable[[Step], Any],
+    ) -> None:
+        self.shapes, self.calling = shapes, calling
+        record, self.longest_chunk = None, _LONGEST_CHUNK
+        if callable(history):
+            record = Program.trace(history, self._step_shapes(objective))
+            self.longest_chunk = int(
+                np.clip(_TRACE_BYTES // max(1, tree_bytes(record.outputs)), 1, _LONGEST_CHUNK)
+            )
+        self.kept = self.longest_chunk if history else 0
+        self.alone = _runs_alone((strategy, objective, record))
+        self.programs = jax.tree.map(jnp.asarray, (strategy, (objective, record)))
+
+    def _step_shapes(self, objective: Program) -> Step:
+        state, size = self.shapes.state, self.shapes.size
+        values = (size,) if self.shapes.objectives == 1 else (size, self.shapes.objectives)
+        aux = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), objective.outputs[1]
+        )
+        xs = jax.eval_shape(state.layout.unravel, self.shapes.sample.points)
+        return Step(state, xs, jax.ShapeDtypeStruct(values, state.layout.dtype), aux)
+
+    def plan(self, trials: int) -> Plan:
+        fitting = max(1, device_memory() // (8 * self.shapes.trial_bytes))
+        if jax.default_backend() != "cpu":  # one large batch for each device
+            workers = min(trials, jax.local_device_count())
+            return Plan(min(math.ceil(trials / workers), fitting), workers, workers)
+        workers = 1 if self.alone else min(trials, core_count(), fitting)
+        lanes = int(np.clip(_CACHE_BYTES // self.shapes.trial_bytes, 1, _MOST_LANES))
+        blocks = workers * math.ceil(trials / (workers * lanes))
+        lanes = math.ceil(trials / blocks)
+        return Plan(lanes, min(math.ceil(trials / lanes), workers * _BLOCKS_PER_WORKER, fitting), workers)
+
+    def place(self, block: Any, index: int) -> Any:
+        devices = jax.local_devices()
+        spread = jax.default_backend() != "cpu" and len(devices) > 1
+        return jax.device_put(block, devices[index % len(devices)] if spread else None)
+
+    def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
+        return jax.block_until_ready(
+            _run_chunk(self.calling, self.kept, *self.programs, states, rules, np.int32(steps))
+        )

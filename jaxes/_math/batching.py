@@ -1,0 +1,43 @@
+"""Per-trial choices that stay cheap under `vmap`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def any_trial(flag: Array) -> Array:
+    """Whether `flag` holds in any trial of all enclosing `vmap`s. The answer is not batched."""
+    return flag
+
+
+@any_trial.def_vmap
+def _any_trial_batched(_size: int, _batched: Sequence[bool], flags: Array) -> tuple[Array, bool]:
+    return any_trial(jnp.any(flags)), False
+
+
+def select(flag: Array, new: T, old: T) -> T:
+    """`new` if `flag`, else `old`, leaf by leaf. A leaf that both share is not copied."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), new, old)
+
+
+def lazily(due: Array, work: Callable[[T], T], value: T) -> T:
+    """`work(value)` if `due`, else `value`, at no cost while it is due in no trial.
+
+    A plain `lax.cond` would run both branches under `vmap`.
+    """
+    return lax.cond(any_trial(due), lambda v: select(due, work(v), v), lambda v: v, value)
+
+
+def all_finite(tree: Any) -> Array:
+    """Whether every floating-point entry of `tree` is finite."""
+    finite = jnp.array(True)
+    for leaf in jax.tree.leaves(tree):
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            finite &= jnp.all(jnp.isfinite(leaf))
+    return finite

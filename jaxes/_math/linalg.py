@@ -1,0 +1,72 @@
+"""Every decomposition of the package, and norms that neither overflow nor underflow.
+
+jaxlib spreads a batched LAPACK call over XLA's thread pool and waits for it, so two threads that each
+make one can deadlock. On the CPU alone, the functions here therefore take one matrix at a time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def decomposition(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `function`, which calls LAPACK on arrays, safe to `vmap` from several threads."""
+    one_by_one = jax.custom_jvp(jax.custom_batching.sequential_vmap(function))
+    one_by_one.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return lambda *arrays: lax.platform_dependent(*arrays, cpu=one_by_one, default=function)
+
+
+def _tame(matrix: Array) -> Array:
+    """Zero the non-finite entries: iterative routines can hang on them."""
+    return jnp.where(jnp.isfinite(matrix), matrix, 0)
+
+
+@decomposition
+def cholesky(matrix: Array) -> Array:
+    """The lower Cholesky factor, read from the lower triangle; NaN if there is none."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@decomposition
+def solve_lower(factor: Array, rows: Array) -> Array:
+    """`factor^-1 r` for each row r of `rows`, with `factor` lower triangular."""
+    return lax.linalg.triangular_solve(factor, rows, left_side=False, lower=True, transpose_a=True)
+
+
+@decomposition
+def solve(matrix: Array, rows: Array) -> Array:
+    """`matrix^-1 r` for each row r of `rows`."""
+    return jnp.linalg.solve(matrix, rows.T).T
+
+
+@decomposition
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues in rising order, and eigenvectors as columns, of a symmetric matrix."""
+    values, vectors = jnp.linalg.eigh(_tame(matrix))
+    return values, vectors
+
+
+@decomposition
+def orthonormalize(matrix: Array) -> Array:
+    """The Q of the QR decomposition."""
+    return jnp.linalg.qr(_tame(matrix))[0]
+
+
+def squared_norm(rows: Array) -> Array:
+    """The squared length along the last axis, for entries of moderate size."""
+    return jnp.sum(rows * rows, axis=-1)
+
+
+def norm(rows: Array) -> Array:
+    """The length along the last axis, for entries of any size."""
+    largest = lax.stop_gradient(jnp.max(jnp.abs(rows), axis=-1, keepdims=True))
+    largest = jnp.where(largest > 0, largest, 1)
+    return largest[..., 0] * jnp.sqrt(squared_norm(rows / largest))
+
+
+def weighted_outer(weights: Array, left: Array, right: Array) -> Array:
+    """`sum_i weights_i left_i right_i^T` over the rows of `left` and `right`."""
+    return (left * weights[:, None]).T @ right

@@ -1,0 +1,66 @@
+"""Weights and rates of the natural evolution strategies."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes._math.paths import chi
+from jaxes._math.ranks import default_popsize, positive_weights, rank
+
+
+def utilities(popsize: int) -> np.ndarray:
+    """The weights by rank, summing to 1. A NES subtracts 1 / popsize from each."""
+    return positive_weights(popsize, popsize / 2 + 1)
+
+
+def default_even_popsize(dim: int) -> int:
+    """The usual population size, rounded up to whole mirrored pairs."""
+    return (default_popsize(dim) + 1) // 2 * 2
+
+
+def rank_with_infeasible(fitness: Array, squared_lengths: Array) -> Array:
+    """Ranks in which samples without a value come last, the one nearest to the mean first."""
+    return rank(fitness, jnp.where(fitness < jnp.inf, 0, squared_lengths))
+
+
+def distance_exponent(dim: int) -> float:
+    """h_inv: the root a > 0 of (1 + a^2) exp(a^2 / 2) = 0.24 (d + 10), by bisection."""
+    low, high = 0.0, 10.0
+    for _ in range(60):
+        a = (low + high) / 2
+        low, high = (a, high) if math.log1p(a * a) + a * a / 2 < math.log(0.24 * (dim + 10)) else (low, a)
+    return low
+
+
+class Phase(NamedTuple):
+    """Whether the mean is moving, stagnating or converging, as the length of p_sigma tells."""
+
+    moving: Array
+    converging: Array
+
+    @classmethod
+    def of(cls, squared_length: Array, dim: int) -> "Phase":
+        return cls(squared_length >= chi(dim) ** 2, squared_length < (0.1 * chi(dim)) ** 2)
+
+    def pick(self, moving: Array | float, stagnating: Array | float, converging: Array | float) -> Array:
+        """The value for this phase."""
+        return jnp.where(self.moving, moving, jnp.where(self.converging, converging, stagnating))
+
+
+def phase_weights(phase: Phase, utility: Array, squared_lengths: Array, alpha: Array) -> Array:
+    """The weights of the samples, summing to 0. While the mean moves, long steps weigh more."""
+    lengths = jnp.sqrt(squared_lengths)
+    stressed = utility * jnp.exp(
+        jnp.minimum(alpha * (lengths - jnp.max(jnp.where(utility > 0, lengths, 0))), 0)
+    )
+    return jnp.where(phase.moving, stressed / jnp.sum(stressed), utility) - 1 / len(utility)
+
+
+def sigma_rate(phase: Phase, feasible: Array, dim: int) -> Array:
+    """eta_sigma, for a generation with this many feasible samples."""
+    stagnating = jnp.tanh((0.024 * feasible + 0.7 * dim + 20) / (dim + 12))
+    converging = 2 * jnp.tanh((0.025 * feasible + 0.75 * dim + 10) / (dim + 4))
+    return phase.pick(1.0, stagnating, converging)

@@ -1,0 +1,47 @@
+"""Ranks of a population, and the weights that go with them."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Counting comparisons is quadratic, but on a CPU it beats XLA's sort up to about this many samples.
+_LARGEST_COUNTED = 256
+
+
+def rank(*keys: Array) -> Array:
+    """The rank of each sample, 0 for the best. Later keys break ties, then the order drawn.
+
+    Samples are drawn alike, so the order drawn breaks ties without bias. Keys must not hold NaN.
+    """
+    size = keys[0].shape[0]
+    index = jnp.arange(size, dtype=jnp.int32)
+    if size > _LARGEST_COUNTED:
+        order = lax.sort((*keys, index), num_keys=len(keys))[-1]
+        return jnp.zeros_like(index).at[order].set(index, unique_indices=True)
+    ahead = index[:, None] < index[None, :]
+    for key in reversed(keys):
+        ahead = (key[:, None] < key[None, :]) | ((key[:, None] == key[None, :]) & ahead)
+    return jnp.sum(ahead, axis=0, dtype=jnp.int32)
+
+
+def default_popsize(dim: int) -> int:
+    """The usual population size, 4 + floor(3 ln d)."""
+    return 4 + int(3 * math.log(dim))
+
+
+def log_weights(popsize: int, pivot: float) -> np.ndarray:
+    """`ln(pivot) - ln(i)` for the ranks i = 1..popsize: positive before the pivot."""
+    return math.log(pivot) - np.log(np.arange(1, popsize + 1))
+
+
+def positive_weights(popsize: int, pivot: float) -> np.ndarray:
+    """The positive part of `log_weights`, scaled to sum to 1."""
+    weights = np.maximum(log_weights(popsize, pivot), 0)
+    return weights / weights.sum()
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """mu_eff: the number of equal weights that would average as well as these."""
+    return float(weights.sum() ** 2 / np.sum(weights**2))

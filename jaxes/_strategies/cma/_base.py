@@ -1,0 +1,123 @@
+"""The CMA-ES generation, which several methods share."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes._core.gaussian import Gaussian
+from jaxes._core.layout import Layout
+from jaxes._core.method import Sample
+from jaxes._core.options import or_default
+from jaxes._math import covariance, linalg, paths
+from jaxes._math.ranks import default_popsize, effective_size, log_weights, positive_weights, rank
+
+
+class Model(NamedTuple):
+    mean: Array  # (d,), m
+    sigma: Array  # (d,)
+    cov: covariance.Covariance  # C and p_c
+    sigma_path: Array  # (d,), p_sigma
+    updates: Array  # t
+
+
+def legacy_rates(dim: int, mu_eff: float) -> tuple[float, float, float]:
+    """c_sigma, c_c and c_cov = c_1 + c_mu of Hansen's Java program."""
+    rank_mu = min(1, (2 * mu_eff - 1) / ((dim + 2) ** 2 + mu_eff))
+    c_cov = 2 / (mu_eff * (dim + 1.41) ** 2) + (1 - 1 / mu_eff) * rank_mu
+    return (mu_eff + 2) / (dim + mu_eff + 3), 4 / (dim + 4), c_cov
+
+
+class CovarianceAdaptation(Gaussian):
+    """Constants, sampling and update of CMA-ES; see `cma_es` for the options."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        *,
+        popsize: int | None = None,
+        mu: int | None = None,
+        active: bool = True,
+        constants: str = "tutorial",
+        gap: int | None = None,
+        root: str = "cholesky",
+        **rates: Array | None,
+    ) -> None:
+        super().__init__(layout)
+        dim = self.dim
+        self.size = size = popsize or max(default_popsize(dim), 2 * (mu or 0))
+        if mu is not None and mu >= size:
+            raise ValueError(f"mu must be below popsize = {size}, not {mu}.")
+        legacy = constants == "legacy"
+        pivot = (mu or size // 2) + 1 if legacy else (size + 1) / 2 if mu is None else mu + 0.5
+        weights = positive_weights(size, pivot)
+        self.mu_eff = mu_eff = effective_size(weights)
+
+        if legacy:
+            c_sigma, c_c, c_cov = legacy_rates(dim, mu_eff)
+            c_1, c_mu = c_cov / mu_eff, c_cov * (1 - 1 / mu_eff)
+        else:
+            c_sigma, c_c = paths.sigma_path_rate(dim, mu_eff), paths.covariance_path_rate(dim, mu_eff)
+            c_1, c_mu = paths.rank_one_rate(dim, mu_eff), paths.rank_mu_rate(dim, mu_eff)
+        usual_rates = rates.get("c_1") is None and rates.get("c_mu") is None
+        self.period = gap or (covariance.refresh_gap(dim, c_1 + c_mu) if usual_rates else 1)
+        self.symmetric = root == "symmetric"
+        self.c_m = or_default(rates.get("c_m"), 1.0)
+        self.c_sigma = or_default(rates.get("c_sigma"), c_sigma)
+        self.d_sigma = or_default(rates.get("d_sigma"), paths.sigma_damping(dim, mu_eff, self.c_sigma))
+        self.c_c = or_default(rates.get("c_c"), c_c)
+        self.c_1 = or_default(rates.get("c_1"), c_1)
+        self.c_mu = jnp.minimum(or_default(rates.get("c_mu"), c_mu), self.constant(1 - self.c_1))
+
+        self.weights = self.constant(weights)
+        negative = np.minimum(log_weights(size, pivot), 0)
+        if active and negative.any():
+            mass = paths.negative_mass(dim, mu_eff, negative, self.c_1, self.c_mu)
+            self.weights -= mass * self.constant(negative / negative.sum())
+
+    def start(self, key: Array, mean: Array, sigma: Array) -> Any:
+        cov = covariance.first_covariance(self.identity())
+        return Model(mean, sigma, cov, self.zeros(), jnp.zeros((), jnp.int32))
+
+    def shape(self, model: Any, z: Array) -> Array:
+        return z @ model.cov.factor.T
+
+    def whiten(self, model: Any, y: Array) -> Array:
+        return (linalg.solve if self.symmetric else linalg.solve_lower)(model.cov.factor, y)
+
+    def std(self, model: Any) -> Array:
+        return model.sigma * model.cov.lengths
+
+    def update(self, model: Any, sample: Sample, fitness: Array) -> Any:
+        z, y = sample.noise
+        weights = self.weights[rank(fitness)]
+        if sample.foreign is not None:  # a point from elsewhere must not push the distribution away
+            weights = jnp.where(sample.foreign, jnp.maximum(weights, 0), weights)
+        positive = jnp.maximum(weights, 0)
+        z_w, y_w = positive @ z, positive @ y
+
+        updates = model.updates + 1
+        sigma_path = paths.cumulate(model.sigma_path, self.c_sigma, self.mu_eff, z_w)
+        length = jnp.sqrt(linalg.squared_norm(sigma_path))
+        h = self.constant(paths.path_is_short(length, self.dim, self.c_sigma, updates))
+        path = paths.cumulate(model.cov.path, self.c_c, self.mu_eff, h * z_w)
+
+        decay = 1 - self.c_1 - self.c_mu * jnp.sum(weights) + (1 - h) * self.c_1 * self.c_c * (2 - self.c_c)
+        squared = jnp.maximum(linalg.squared_norm(z), float(jnp.finfo(self.dtype).eps))
+        weights = jnp.where(weights < 0, weights * self.dim / squared, weights)
+        return model._replace(
+            mean=model.mean + self.c_m * model.sigma * y_w,
+            sigma=model.sigma * paths.csa_factor(length, self.dim, self.c_sigma, self.d_sigma),
+            cov=covariance.learn(model.cov, decay, self.c_1, path, self.c_mu * weights, z),
+            sigma_path=sigma_path,
+            updates=updates,
+        )
+
+    def refresh(self, model: Any) -> Any:
+        cov, scale = covariance.refactor(model.cov, self.symmetric)
+        return model._replace(cov=cov, sigma=model.sigma * scale)
+
+    def witnesses(self, model: Any) -> Any:
+        # Every z enters the mean, if only with weight 0, and finite z of bounded length keep K finite.
+        return model.mean, model.sigma, model.sigma_path, model.cov.path

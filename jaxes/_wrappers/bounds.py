@@ -1,0 +1,107 @@
+"""Keeping any strategy inside a box."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes._core.box import box_options, check_inside, flat_box
+from jaxes._core.layout import Layout
+from jaxes._core.method import Method, Sample
+from jaxes._core.strategy import Strategy, check_strategy
+from jaxes._core.wrapper import Wrapper
+from jaxes._math import box
+
+
+class Model(NamedTuple):
+    inner: Any  # searches all of space
+    soft: Array  # (d,), see `box.soft_zone`
+
+
+class Bounded(Wrapper):
+    array_options = ("lower", "upper")
+
+    def __init__(self, layout: Layout, *, inner: Method, lower: Any, upper: Any) -> None:
+        super().__init__(layout, inner)
+        self.lower, self.upper = map(self.constant, flat_box(layout, lower, upper))
+        # Folding repeats the box, so a much wider distribution would see nothing but noise.
+        self.widest = jnp.where(self.upper > self.lower, (self.upper - self.lower) / 2, jnp.inf)
+
+    @classmethod
+    def check_start(cls, layout: Layout, x0: np.ndarray, options: dict[str, Any]) -> None:
+        check_inside(layout, x0, options["lower"], options["upper"])
+
+    def _inside(self, model: Model, u: Array) -> Array:
+        return box.into_box(u, self.lower, self.upper, model.soft)
+
+    def _outside(self, soft: Array, x: Array) -> Array:
+        return box.out_of_box(x, self.lower, self.upper, soft)
+
+    def _narrowed(self, model: Model) -> Model:
+        factor = jnp.minimum(1, self.widest / self.inner.extent(model.inner)[1])
+        return super().move(model, None, factor)
+
+    def start(self, key: Array, mean: Array, sigma: Array) -> Model:
+        sigma = jnp.minimum(sigma, self.widest)
+        soft = box.soft_zone(self.lower, self.upper, sigma)
+        return Model(self.inner.start(key, self._outside(soft, mean), sigma), soft)
+
+    def inner_sample(self, sample: Sample) -> Sample:
+        unbounded, noise = sample.noise
+        return sample._replace(points=unbounded, noise=noise)
+
+    def sample(self, model: Model, key: Array) -> Sample:
+        drawn = self.inner.sample(model.inner, key)
+        return drawn._replace(points=self._inside(model, drawn.points), noise=(drawn.points, drawn.noise))
+
+    def adopt(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
+        inner = self.inner.adopt(
+            model.inner, self.inner_sample(sample), self._outside(model.soft, points), edited
+        )
+        points = jnp.where(edited[:, None], points, sample.points)
+        return inner._replace(points=points, noise=(inner.points, inner.noise))
+
+    def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
+        return self._narrowed(super().update(model, sample, fitness))
+
+    def mean(self, model: Model) -> Array:
+        return self._inside(model, super().mean(model))
+
+    def std(self, model: Model) -> Array:
+        return jnp.where(self.upper > self.lower, super().std(model), 0)
+
+    def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:
+        mean = None if mean is None else self._outside(model.soft, mean)
+        return self._narrowed(super().move(model, mean, factor))
+
+    def rows(self, model: Model, sample: Sample, indices: Array) -> Array:
+        if sample.foreign is not None:
+            return sample.points[indices]
+        return self._inside(model, self.inner.rows(model.inner, self.inner_sample(sample), indices))
+
+    def front(self, model: Model) -> tuple[Array, Array]:
+        points, values = super().front(model)
+        return self._inside(model, points), values
+
+
+def with_bounds(strategy: Strategy, lower: Any = None, upper: Any = None) -> Strategy:
+    """Keep every point of a strategy inside a box.
+
+    The strategy searches all of space, and a smooth map folds that onto the box, so nothing is drawn twice
+    and an optimum on a face or in a corner is found as precisely as any other. The spread of a coordinate
+    is kept below half of its width.
+
+    Args:
+        strategy: The strategy to wrap.
+        lower, upper: One number, or numbers by leaf or subtree of x0. None or an infinity leaves a side
+            open, and equal sides fix a coordinate.
+
+    Example:
+        >>> es = jaxes.with_bounds(jaxes.cma_es(), 0.0, 1.0)
+        >>> xs, _ = es.ask(es.init(jax.random.key(0), jnp.full(3, 0.5), 10.0))
+        >>> bool(jnp.all((xs >= 0) & (xs <= 1)))
+        True
+    """
+    numeric = {"inner": check_strategy(strategy), **box_options(lower, upper)}
+    return Strategy("with-bounds", Bounded, {}, numeric)

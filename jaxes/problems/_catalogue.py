@@ -1,0 +1,28 @@
+"""Problems by name."""
+
+import inspect
+from collections.abc import Callable
+
+from jaxes._strategies.registry import look_up
+from jaxes.problems import _fm_nes
+from jaxes.problems._problem import Problem
+
+_FACTORIES: dict[str, Callable[..., Problem]] = {
+    factory.__name__.replace("_", "-"): factory for module in (_fm_nes,) for factory in module.FACTORIES
+}
+
+
+def names() -> list[str]:
+    """The names that `get` and `jaxes run` accept."""
+    return list(_FACTORIES)
+
+
+def get(name: str, dim: int | None = None) -> Problem:
+    """A problem by name, in `dim` dimensions or those of its paper."""
+    factory = look_up("problem", name, _FACTORIES)
+    if dim is not None and "dim" in inspect.signature(factory).parameters:
+        return factory(dim=dim)
+    problem = factory()
+    if dim not in (None, problem.dim):
+        raise ValueError(f"{problem.name} has {problem.dim} dimensions; leave dim out.")
+    return problem

@@ -1,0 +1,229 @@
+"""What holds for every registered method, and for every wrapper around one.
+
+Compiling dominates the time, so the checks of one method run in one process and share their programs.
+"""
+
+import functools
+import pickle
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxes
+from tests.helpers import assert_stays_finite, assert_trees_close, assert_trees_equal, drive
+from tests.subjects import subject_for
+
+STEPS = 24  # past the first refresh of every method
+SWEEP = (0.3, 0.45)
+WRAPPED = {
+    "with-resampling": ("fm-nes", jaxes.with_resampling),
+    "with-bounds": ("cma-es", lambda es: jaxes.with_bounds(es, -1.0, {"w": 2.5, "b": None})),
+}
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+class Case:
+    def __init__(self, name):
+        base, wrap = WRAPPED.get(name, (name, lambda es: es))
+        self.subject = subject = subject_for(base)
+        self.wrap = wrap
+        self.option = self._sweepable_option()
+        self.make = lambda value: wrap(subject.make(**{self.option: value} if self.option else {}))
+        self.es = self.make(SWEEP[0])
+        self.evaluate = jax.jit(jax.vmap(subject.fun))
+
+    def _sweepable_option(self):
+        """The first numeric option that takes the values of the sweep."""
+        options = jax.tree.leaves_with_path(self.subject.make(), is_leaf=lambda node: node is None)
+        for (key, *deeper), _ in options:
+            if not deeper and key.name not in ("lower", "upper", "ineq", "eq"):
+                try:
+                    [self.subject.make(**{key.name: value}) for value in SWEEP]
+                except (ValueError, TypeError):
+                    continue
+                return key.name
+        return None
+
+    def init(self, seed=0, es=None):
+        return (es or self.es).init(jax.random.key(seed), self.subject.x0, self.subject.sigma0)
+
+    def drive(self, state, steps=STEPS, es=None, **settings):
+        return drive(es or self.es, state, self.evaluate, steps, **settings)
+
+
+_case = functools.cache(Case)
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in [*jaxes.methods(), *WRAPPED]],
+)
+def case(request):
+    yield _case(request.param)
+    jax.clear_caches()
+
+
+def signature(tree):
+    return jax.tree.structure(tree), [jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def test_state_keeps_its_structure_and_points_have_that_of_the_start(case):
+    first = case.init()
+    xs, pending = case.es.ask(first)
+    mean = case.es.mean(first)
+    assert jax.tree.structure(xs) == jax.tree.structure(mean) == jax.tree.structure(case.es.std(first))
+    assert jax.tree.map(lambda a: a.shape, xs) == jax.tree.map(lambda a: pending.active.shape + a.shape, mean)
+    assert signature(case.drive(first)) == signature(first)
+
+
+def test_counts_and_best_point_match_what_was_told(case):
+    es, state, told, lowest = case.es, case.init(), 0, np.inf
+    for _ in range(STEPS):
+        xs, pending = es.ask(state)
+        values = np.asarray(case.evaluate(xs))
+        told += int(pending.active.sum())
+        if values.ndim == 1:
+            wanted = np.asarray(pending.active & jax.vmap(case.subject.feasible)(xs))
+            lowest = min(lowest, values[wanted].min(initial=np.inf))
+        state = es.tell(pending, values)
+    x, value = es.best(state)
+    assert es.evaluations(state) == told
+    assert 0 < es.generation(state) <= STEPS
+    if values.ndim == 1:
+        assert value == lowest
+        np.testing.assert_allclose(case.subject.fun(x), value, rtol=1e-12)
+    else:
+        np.testing.assert_allclose(jax.vmap(case.subject.fun)(x), value, rtol=1e-12)
+
+
+def test_asking_is_pure(case):
+    state = case.drive(case.init(), 3)
+    assert_trees_equal(case.es.ask(state)[0], case.es.ask(state)[0])
+
+
+def test_nested_vmap_of_scan_with_a_swept_option_matches_single_loops(case):
+    def search(value, key):
+        es = case.make(value)
+        state = es.init(key, case.subject.x0, case.subject.sigma0)
+        return jaxes.run(es, case.subject.fun, state, STEPS, stop=False)[0]
+
+    keys = jnp.stack([jax.random.key(seed) for seed in range(3)])
+    batch = jax.jit(jax.vmap(jax.vmap(search, (None, 0)), (0, None)))(jnp.array(SWEEP), keys)
+    for i, seed in ((0, 0), (1, 2)):
+        es = case.make(SWEEP[i])
+        alone, lane = case.drive(case.init(seed, es), es=es), jax.tree.map(lambda a: a[i, seed], batch)  # noqa: B023
+        assert es.evaluations(lane) == es.evaluations(alone)
+        assert_trees_close(
+            (es.mean(lane), es.best(lane)), (es.mean(alone), es.best(alone)), rtol=1e-6, atol=1e-9
+        )
+
+
+def test_nan_and_inf_both_rank_last_and_harm_nothing(case):
+    def spoil(bad):
+        def change(values, step):
+            spoiled = (np.random.default_rng(step).random(len(values)) < 0.2) | (step == 5)
+            values[spoiled] = bad
+            return values
+
+        return case.drive(case.init(), change=change)
+
+    states = [spoil(bad) for bad in (np.inf, np.nan, -np.nan)]
+    assert_stays_finite(case.init(), states[0])
+    assert np.all(np.isfinite(case.es.best(states[0])[1]))
+    assert_trees_equal(states[0], states[1])
+    assert_trees_equal(states[0], states[2])
+
+
+def test_only_the_order_of_the_values_matters(case):
+    plain, squared = case.drive(case.init()), case.drive(case.init(), change=lambda f, _: 3 * f**2 + 1)
+    if case.subject.by_rank:
+        assert_trees_equal(case.es.mean(plain), case.es.mean(squared))
+    else:
+        assert_stays_finite(case.init(), squared)
+
+
+def test_unchanged_rows_of_xs_are_ordinary_samples(case):
+    es, state = case.es, case.drive(case.init(), 3)
+    xs, pending = es.ask(state)
+    values = np.asarray(case.evaluate(xs))
+    plain, with_xs = es.tell(pending, values), es.tell(pending, values, xs=xs)
+    assert_trees_close((es.mean(plain), es.std(plain)), (es.mean(with_xs), es.std(with_xs)), rtol=1e-9)
+
+
+def test_pickled_strategy_and_state_go_on_alike_and_compile_nothing(case, compilations):
+    state = case.drive(case.init(), 3)
+    expected = case.drive(state, 3)
+    es, copy = pickle.loads(pickle.dumps((case.make(SWEEP[0]), state)))
+    compilations.clear()
+    assert es == case.es
+    assert hash(es) == hash(case.es)
+    assert_trees_equal(case.drive(copy, 3, es), expected)
+    other = case.make(SWEEP[1])
+    case.drive(case.init(7, other), 3, other)
+    assert not compilations
+
+
+def test_minimize_solves_it_in_float32(case):
+    subject = case.subject
+    with jax.enable_x64(False):
+        es = case.wrap(subject.make())
+        if subject.solved is None:
+            found = jaxes.minimize_multi(
+                subject.fun, subject.x0, subject.sigma0, method=es, max_evals=500, dtype=np.float32
+            )
+            assert found.fun.dtype == np.float32
+            assert np.all(np.isfinite(found.fun))
+            return
+        result = jaxes.minimize(
+            subject.fun,
+            subject.x0,
+            subject.sigma0,
+            method=es,
+            trials=2,
+            target=subject.solved,
+            dtype=np.float32,
+        )
+    assert result.fun.dtype == np.float32
+    assert result.success.all(), result
+
+
+DECOMPOSITION = re.compile(r"stablehlo\.(cholesky|triangular_solve)|custom_call @(cu|Qr|Eigh|Lu|ProductOf)")
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowers_for_accelerators(case, platform):
+    """No host callback, which export refuses; exact products; and decompositions that take the batch."""
+    trials = 7
+
+    def search(key):
+        x0 = jax.tree.map(lambda a: np.asarray(a, np.float32), case.subject.x0)
+        state = case.es.init(key, x0, case.subject.sigma0)
+        return case.es.best(jaxes.run(case.es, case.subject.fun, state, STEPS)[0])
+
+    with jax.enable_x64(False):
+        keys = jax.ShapeDtypeStruct((trials, 2), np.uint32)
+        lines = (
+            jax.export.export(jax.jit(jax.vmap(search)), platforms=[platform])(keys)
+            .mlir_module()
+            .splitlines()
+        )
+    assert not [line for line in lines if "lapack" in line]
+    assert not [line for line in lines if "dot_general" in line and "HIGHEST" not in line]
+    assert not [line for line in lines if DECOMPOSITION.search(line) and f"tensor<{trials}x" not in line]
+
+
+def test_float32_stays_float32_while_x64_is_on(case):
+    if case.subject.x0 is None:
+        pytest.skip("a space takes the default precision")
+    x0 = jax.tree.map(lambda a: np.asarray(a, np.float32), case.subject.x0)
+
+    def search(key):
+        state = case.es.init(key, x0, case.subject.sigma0)
+        return jaxes.run(case.es, lambda x: case.subject.fun(x).astype(np.float64), state, STEPS)[0]
+
+    state = jax.eval_shape(search, jax.random.key(0))
+    assert not [leaf for leaf in jax.tree.leaves(state) if leaf.dtype.itemsize == 8]

@@ -1,0 +1,26 @@
+"""A small problem for each kind of method, on which the conformance suite runs it.
+
+A kind has a module here with a function `subject(factory)`.
+"""
+
+import importlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jaxes
+
+
+class Subject(NamedTuple):
+    make: Callable[..., jaxes.Strategy]  # takes further options of the factory
+    x0: Any  # a pytree of NumPy float64, or None with a space
+    sigma0: Any
+    fun: Callable[[Any], Any]  # not negative, so that squaring it keeps the order
+    solved: float | None  # a value that `minimize` reaches in float32; None for several objectives
+    feasible: Callable[[Any], Any] = lambda x: True
+    by_rank: bool = True  # whether only the order of the values matters
+
+
+def subject_for(name):
+    entry = jaxes.methods()[name]
+    kind = next(k for k in ("multi", "constrained", "mixed", "binary", "continuous") if k in entry.kinds)
+    return importlib.import_module(f"tests.subjects.{kind}").subject(entry.factory)
