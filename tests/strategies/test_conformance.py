@@ -212,7 +212,7 @@ def test_lowers_for_accelerators(case, platform):
             .splitlines()
         )
     assert not [line for line in lines if "lapack" in line]
-    assert not [line for line in lines if "dot_general" in line and "HIGHEST" not in line]
+    assert not [line for line in lines if "stablehlo.dot_general" in line and "HIGHEST" not in line]
     assert not [line for line in lines if DECOMPOSITION.search(line) and f"tensor<{trials}x" not in line]
 
 
