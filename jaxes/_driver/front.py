@@ -1,0 +1,80 @@
+"""What `minimize_multi` returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxes._core.status import Status
+from jaxes._core.strategy import Strategy
+from jaxes._driver.history import History
+from jaxes._driver.result import Result, _Table
+from jaxes._math import hypervolume, pareto
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Front(_Table):
+    """The outcome of `minimize_multi`, in NumPy arrays. With `trials`, each has a leading axis for them.
+
+    Attributes:
+        x: The n points that the method kept, shaped like x0 with a leading axis, in the order of their
+            first objective.
+        fun: Their values, of shape (n, m); +inf for a point without any.
+        nondominated: For each point, whether it has values and no other of them dominates it.
+        nfev, nit, status, message, method, strategy, state, dtype: As in a `Result`.
+        history: Likewise. Its `fun` is the least value of the first objective.
+    """
+
+    x: Any
+    fun: np.ndarray
+    nondominated: np.ndarray
+    nfev: Any
+    nit: Any
+    status: Any
+    message: Any
+    method: str
+    strategy: Strategy
+    state: Any
+    dtype: np.dtype
+    history: History | None
+
+    @classmethod
+    def of(cls, result: Result, probes: int) -> "Front":
+        """The front in the last state of a result. The first trial has used `probes` more evaluations."""
+        x, fun = result.strategy.best(result.state)
+        order = np.lexsort(np.moveaxis(np.asarray(fun), -1, 0)[::-1])
+
+        def in_order(leaf: Any) -> np.ndarray:
+            index = order.reshape(order.shape + (1,) * (leaf.ndim - order.ndim))
+            return np.take_along_axis(np.asarray(leaf), index, order.ndim - 1)
+
+        x, fun = jax.tree.map(lambda leaf: in_order(leaf) if hasattr(leaf, "ndim") else leaf, (x, fun))
+        nfev = np.array(result.nfev)
+        nfev.flat[0] += probes
+        nondominated = ~pareto.dominance(fun).any(axis=-2) & np.all(fun < np.inf, axis=-1)
+        shared = ("nit", "status", "message", "method", "strategy", "state", "dtype", "history")
+        return cls(x, fun, nondominated, nfev[()], **{name: getattr(result, name) for name in shared})
+
+    def hypervolume(self, reference: Any) -> Any:
+        """The exact volume that the points dominate below `reference`; with `trials`, one for each.
+
+        The time grows exponentially with the number of objectives.
+        """
+        point = np.asarray(reference, float)
+        if point.shape != self.fun.shape[-1:] or not np.all(np.isfinite(point)):
+            raise ValueError(f"reference must be {self.fun.shape[-1]} finite numbers, not {reference!r}.")
+        volumes = [
+            hypervolume.volume(f, point) for f in self.fun.reshape(-1, *self.fun.shape[-2:]).astype(float)
+        ]
+        return volumes[0] if self.fun.ndim == 2 else np.array(volumes)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        size, objectives = self.fun.shape[-2:]
+        rows = [("method", f"{self.method} ({self.dtype})")]
+        for code, trials in zip(*np.unique(self.status, return_counts=True)):
+            rows.append((f"{trials} x " * (self.fun.ndim > 2) + Status(code).name, Status(code).message))
+        rows.append(("nondominated", f"{np.mean(self.nondominated.sum(axis=-1)):g} of {size} points"))
+        for i, values in enumerate(self.fun[self.nondominated].T if self.nondominated.any() else []):
+            rows.append((f"objective {i + 1} of {objectives}", f"{values.min():.6g} to {values.max():.6g}"))
+        return [*rows, ("nfev", f"{np.mean(self.nfev):,.0f}")]

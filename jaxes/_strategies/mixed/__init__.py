@@ -1,0 +1,1 @@
+"""Integers and categories beside real numbers."""

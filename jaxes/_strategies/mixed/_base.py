@@ -1,0 +1,121 @@
+"""CMA-ES over a grid, which the methods for mixed spaces share."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes._core.layout import Layout
+from jaxes._core.method import Method, Sample
+from jaxes._math.margin import Marginal
+from jaxes._strategies.cma._base import CovarianceAdaptation
+from jaxes._strategies.mixed._grid import Grid
+
+
+class Model(NamedTuple):
+    inner: Any  # of CMA-ES, whose mean is the offset from `anchor`
+    anchor: Array  # (d,)
+    stretch: Array  # (d,), the diagonal of A
+    soft: Array  # (d,), see `box.soft_zone`
+    memory: Any = None  # whatever else a method keeps
+
+
+def vigil(grid: Grid) -> int | None:
+    """`Method.vigil`. With nothing else to wait for, it lasts until each single change has been tried."""
+    return 20 * len(grid.discrete) if grid.discrete.all() else 0 if grid.discrete.any() else None
+
+
+class GridAdaptation(Method):
+    """Samples `m + sigma A y` and shows the point of the grid that it stands for.
+
+    The model holds the distribution as the update left it, and `corrected` is applied on the way to each
+    sample. A correction so always sees the covariance that samples are drawn with, however rarely that is
+    refreshed, and it follows a `move` too.
+    """
+
+    def __init__(self, layout: Layout, grid: Grid, popsize: int | None, gap: int | None = None) -> None:
+        super().__init__(layout)
+        self.grid, self.vigil = grid, vigil(grid)
+        self.cma = CovarianceAdaptation(layout, popsize=popsize, gap=gap)
+        self.size, self.period = self.cma.size, self.cma.period
+
+    def corrected(self, model: Model) -> Model:
+        """The model that samples are drawn from."""
+        return model
+
+    def marginal(self, model: Model) -> Marginal:
+        """The distribution of each coordinate."""
+        return Marginal(model.anchor, self.cma.mean(model.inner), model.stretch, self.cma.std(model.inner))
+
+    def with_marginal(self, model: Model, new: Marginal) -> Model:
+        """The model with another offset and stretch."""
+        return model._replace(inner=self.cma.move(model.inner, new.offset, None), stretch=new.stretch)
+
+    def offsets(self, model: Model, y: Array) -> Array:
+        """Where the samples of a corrected model lie, before they are put on the grid."""
+        return self.cma.mean(model.inner)[None] + (model.stretch * model.inner.sigma)[None] * y
+
+    def points(self, model: Model, offsets: Array) -> Array:
+        """The points for rows of offsets."""
+        return jax.vmap(self.grid.point, (None, 0, None))(model.anchor, offsets, model.soft)
+
+    def with_inner(self, model: Model, inner: Any) -> Model:
+        """The model around another CMA-ES, at its nearest thresholds and no wider than the grid allows."""
+        anchor, offset = self.grid.reanchor(model.anchor, self.cma.mean(inner))
+        offset, stretch, factor = self.grid.narrowed(
+            Marginal(anchor, offset, model.stretch, self.cma.std(inner))
+        )
+        return model._replace(inner=self.cma.move(inner, offset, factor), anchor=anchor, stretch=stretch)
+
+    def start(self, key: Array, mean: Array, sigma: Array) -> Model:
+        soft = self.grid.soft(sigma)
+        anchor, offset = self.grid.position(mean, soft)
+        model = Model(self.cma.start(key, offset, sigma), anchor, jnp.ones_like(mean), soft)
+        return self.with_inner(model, model.inner)
+
+    def sample(self, model: Model, key: Array) -> Sample:
+        model = self.corrected(model)
+        steps = self.cma.sample(model.inner, key).noise
+        return Sample(self.points(model, self.offsets(model, steps.y)), steps)
+
+    def adopt(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
+        model = self.corrected(model)
+        drawn = (model.stretch * model.inner.sigma)[None] * sample.noise.y
+        steps = jax.vmap(self.grid.step_to, (0, 0, None, None))(
+            points, drawn, self.marginal(model), model.soft
+        )
+        at_origin = self.cma.move(model.inner, self.zeros(), None)  # so that tiny steps keep their digits
+        adopted = self.cma.adopt(at_origin, sample, steps / model.stretch[None], edited)
+        return adopted._replace(points=jnp.where(edited[:, None], points, sample.points))
+
+    def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
+        model = self.corrected(model)
+        return self.with_inner(model, self.cma.update(model.inner, sample, fitness))
+
+    def mean(self, model: Model) -> Array:
+        return self.grid.point(model.anchor, self.cma.mean(model.inner), model.soft)
+
+    def std(self, model: Model) -> Array:
+        now = self.marginal(self.corrected(model))
+        return jnp.where(self.grid.upper > self.grid.lower, now.stretch * now.spread, 0)
+
+    def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:
+        model, offset = model if factor is None else self.corrected(model), None
+        if mean is not None:
+            anchor, offset = self.grid.position(mean, model.soft)
+            model = model._replace(anchor=anchor)
+        return self.with_inner(model, self.cma.move(model.inner, offset, factor))
+
+    def refresh(self, model: Model) -> Model:
+        return model._replace(inner=self.cma.refresh(model.inner))
+
+    def extent(self, model: Model) -> tuple[Array, Array]:
+        """The real coordinates alone, if there are any: the others are not meant to converge."""
+        now, real = self.marginal(model), np.flatnonzero(~self.grid.discrete)
+        return (now.offset[real], now.spread[real]) if len(real) else (now.offset, now.stretch * now.spread)
+
+    def witnesses(self, model: Model) -> Any:
+        inner = self.cma.witnesses(model.inner), 1 / self.cma.std(model.inner)
+        return model._replace(inner=inner)

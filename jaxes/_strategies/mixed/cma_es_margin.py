@@ -1,0 +1,61 @@
+"""CMA-ES with Margin."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxes._core import options
+from jaxes._core.layout import Layout
+from jaxes._core.space import read_space
+from jaxes._core.strategy import Strategy
+from jaxes._math import margin
+from jaxes._math.paths import Scalar
+from jaxes._strategies.mixed._base import GridAdaptation, Model
+from jaxes._strategies.mixed._grid import Grid
+
+
+class CMAWithMargin(GridAdaptation):
+    def __init__(
+        self, layout: Layout, *, space: Any, popsize: int | None, gap: int | None, alpha: Array | None
+    ) -> None:
+        super().__init__(layout, Grid.of(layout).require_order("cat_cma_margin"), popsize, gap)
+        self.alpha = self.constant(options.or_default(alpha, margin.default_alpha(self.dim, self.size)))
+
+    def corrected(self, model: Model) -> Model:
+        return self.with_marginal(model, margin.correct(self.marginal(model), self.alpha, *self.grid.whole))
+
+
+def cma_es_margin(
+    *, space: Any = None, popsize: int | None = None, alpha: Scalar | None = None, gap: int | None = None
+) -> Strategy:
+    """CMA-ES with Margin, for real numbers mixed with integers, ordered choices and bits.
+
+    Plain CMA-ES on rounded values freezes a discrete variable once its spread is below a step. Here a
+    correction leaves every variable a least chance of taking another value. A generation takes
+    O(popsize d^2) time and O(d^2) memory. For a `Categorical`, use `cat_cma_margin`.
+
+    It departs from the paper in three ways. The choices of an `Ordinal` are evenly spaced, whatever their
+    values. No spread grows beyond its variable's range. And the covariance is refreshed as in `cma_es`.
+
+    Args:
+        space: A variable or a pytree of them; `minimize` hands over its own.
+        popsize: Samples in a generation; 4 + floor(3 ln d) by default.
+        alpha: The least chance that a sample leaves the mean's value in a discrete coordinate, below 1/2;
+            1 / (d popsize) by default.
+        gap: Generations between refreshes of the covariance, as for `cma_es`. The paper has 1.
+
+    Example:
+        >>> es = jaxes.cma_es_margin(space={"n": jaxes.Integer(1, 8), "x": jaxes.Real()})
+        >>> xs, pending = es.ask(es.init(jax.random.key(0)))
+        >>> xs["n"].dtype.kind
+        'i'
+
+    Reference: R. Hamano et al., "CMA-ES with Margin for Single- and Multi-Objective Mixed-Integer Black-Box
+    Optimization", section 3.
+    """
+    static = {
+        "space": read_space(space),
+        "popsize": options.whole("popsize", popsize, 2),
+        "gap": options.whole("gap", gap),
+    }
+    return Strategy("cma-es-margin", CMAWithMargin, static, {"alpha": options.number("alpha", alpha, 0, 0.5)})
