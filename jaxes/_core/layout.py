@@ -57,6 +57,12 @@ def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray)
 
 
+def _children_by_name(node: Any) -> dict[Any, Any]:
+    children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    names = (getattr(key, "key", getattr(key, "name", getattr(key, "idx", None))) for (key,), _ in children)
+    return dict(zip(names, (child for _, child in children)))
+
+
 def _namespace(tree: Any) -> Any:
     """NumPy for known values, which then compile nothing; `jax.numpy` for traced ones."""
     return jnp if is_traced(tree) else np
@@ -81,7 +87,10 @@ class Layout:
             raise ValueError(f"x0 holds no numbers; pass an array, a list or a pytree of arrays, not {x0!r}.")
         for array in arrays:
             if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-                raise TypeError(f"x0 must hold real numbers, but has an array of dtype {array.dtype}.")
+                raise TypeError(
+                    f"x0 must hold real numbers, but has an array of dtype {array.dtype}. Of a network, pass "
+                    "the parameters alone."
+                )
         own = [
             jax.dtypes.canonicalize_dtype(array.dtype) if jnp.issubdtype(array.dtype, jnp.floating) else None
             for array in arrays
@@ -165,6 +174,12 @@ class Layout:
         def descend(item: Any, subtree: Any) -> None:
             if isinstance(subtree, int) or item is None or jax.tree_util.all_leaves([item]):
                 spread(item, subtree)
+            elif isinstance(item, dict):  # by name, so that a dict will do for any kind of module
+                children = _children_by_name(subtree)
+                if not item.keys() <= children.keys():
+                    raise ValueError(f"x0 has no {item.keys() - children.keys()}.")
+                for child_name, child in children.items():
+                    descend(item.get(child_name), child)
             else:
                 top: Any = jax.tree.structure(subtree, is_leaf=lambda node: node is not subtree)
                 for pair in zip(top.flatten_up_to(item), top.flatten_up_to(subtree)):

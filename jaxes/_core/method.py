@@ -33,6 +33,7 @@ class Method(abc.ABC):
     size: int  # rows in a sample
     period: int = 1  # `refresh` runs after every so many generations
     objectives: int = 1
+    slice_size: int | None = None  # rows to evaluate at a time, if a whole sample is too large; see `rows`
     patience: float = 1  # stretches the stagnation rule, for a method that pauses by design
     array_options: ClassVar[tuple[str, ...]] = ()  # the numeric options that need not be scalars
 

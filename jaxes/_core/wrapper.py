@@ -17,6 +17,7 @@ class Wrapper(Method):
         self.size = inner.size
         self.period = inner.period
         self.objectives = inner.objectives
+        self.slice_size = inner.slice_size
         self.patience = inner.patience
 
     def inner_sample(self, sample: Sample) -> Sample:

@@ -226,7 +226,7 @@ class Campaign:
             "status": status,
             "message": np.array([code.message for code in Status], object)[status],
             "state": totals.state,
-            "history": self._history(),
+            "history": self.log and self.log.table(),
             "feasible": feasible,
             "violation": totals.best.violation,
             "ncev": totals.checks,
@@ -236,17 +236,9 @@ class Campaign:
             fields = take(fields, 0)
             fields["status"] = Status(fields["status"])
         fields |= {name: layout.for_host(fields[name]) for name in ("x", "mean")}
-        if fields["history"] is not None:
-            record = fields["history"].pop("record", None)
-            named = record if isinstance(record, dict) else {}
-            fields["history"] = History(
-                named | ({} if record is None else {"record": record}) | fields["history"]
-            )
+        fields["history"] = fields["history"] and History.of(fields["history"])
         strategy = problem.setup.strategy
         noisy = problem.objective.calling.has_key
         return Result(
             method=layers(strategy)[-1].name, strategy=strategy, dtype=layout.dtype, _noisy=noisy, **fields
         )
-
-    def _history(self) -> Any:
-        return self.log and self.log.history({"nfev": 0, "fun": np.inf, "sigma": np.nan})

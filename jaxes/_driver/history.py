@@ -1,14 +1,17 @@
 """The history of each trial, thinned to a bounded length."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxes._driver.saving import named_arrays
 from jaxes._driver.scheduler import put, take
 
 LENGTH = 512
+_BLANK = {"nfev": 0, "fun": np.inf, "sigma": np.nan}  # for a trial that took no step
 
 
 class History(dict[str, Any]):
@@ -18,6 +21,13 @@ class History(dict[str, Any]):
     history function returned; if that is a dict, its keys are here as well. A long run keeps every second,
     fourth, ... step, and always its last. A trial that ended early repeats its last entry.
     """
+
+    @classmethod
+    def of(cls, table: dict[str, Any]) -> "History":
+        """From a table of the log."""
+        record = table.get("record")
+        present = {name: value for name, value in table.items() if value is not None}
+        return cls((record if isinstance(record, dict) else {}) | present)
 
     def __getattr__(self, name: str) -> Any:
         if name not in self:
@@ -31,17 +41,24 @@ class Log:
 
     steps: np.ndarray  # (trials,)
     stride: np.ndarray  # (trials,)
-    rows: Any = None  # a pytree of arrays (trials, LENGTH, ...), once the first entry has shown its shapes
+    rows: dict[str, np.ndarray]  # by path, (trials, LENGTH, ...); empty until an entry has shown its shapes
+    structure: Any = None  # an entry with the paths as its leaves; a checkpoint does not hold it
 
     @classmethod
     def of(cls, trials: int) -> "Log":
-        return cls(np.zeros(trials, np.int64), np.ones(trials, np.int64))
+        return cls(np.zeros(trials, np.int64), np.ones(trials, np.int64), {})
 
-    def append(self, trial: int, entries: dict[str, Any]) -> None:
+    def append(self, trial: int, steps: dict[str, Any]) -> None:
         """Add the entries for the next steps of a trial, given along the leading axis."""
-        if self.rows is None:
+        entries = named_arrays(steps)
+        if self.structure is None:
+            if self.rows and self.rows.keys() != entries.keys():
+                raise ValueError("The history function returns other things than when the search was saved.")
+            self.structure = jax.tree.unflatten(jax.tree.structure(steps), list(entries))
             shape = (len(self.steps), LENGTH)
-            self.rows = jax.tree.map(lambda leaf: np.zeros(shape + leaf.shape[1:], leaf.dtype), entries)
+            self.rows = self.rows or {
+                name: np.zeros(shape + a.shape[1:], a.dtype) for name, a in entries.items()
+            }
         rows = take(self.rows, trial)
         numbers = self.steps[trial] + np.arange(len(entries["nfev"]))
         while numbers[-1] > (LENGTH - 1) * self.stride[trial]:
@@ -51,13 +68,22 @@ class Log:
         put(rows, -(-numbers[kept] // self.stride[trial]), take(entries, kept))
         self.steps[trial] = numbers[-1] + 1
 
-    def history(self, blank: dict[str, Any]) -> dict[str, Any]:
-        """The entries of all trials, at one length. A trial that took no step shows `blank`."""
-        if self.rows is None:
-            return {name: np.full((len(self.steps), 0), value) for name, value in blank.items()}
+    def table(self) -> dict[str, Any]:
+        """The entries of all trials, at one length."""
+        if not self.rows:
+            return {name: np.full((len(self.steps), 0), value) for name, value in _BLANK.items()}
         last = np.maximum(-(-(self.steps - 1) // self.stride), 0)
         columns = np.minimum(np.arange(last.max() + 1), last[:, None])
         table = take(self.rows, (np.arange(len(last))[:, None], columns))
-        for name, value in blank.items():
+        for name, value in _BLANK.items():
             table[name][self.steps == 0] = value
-        return table
+        return _nested(table) if self.structure is None else jax.tree.map(table.get, self.structure)
+
+
+def _nested(table: dict[str, Any]) -> dict[str, Any]:
+    """Arrays by path as dicts within dicts: all that a checkpoint knows of a history function's pytree."""
+    tree: dict[str, Any] = {}
+    for path, array in table.items():
+        *folders, name = path.split("/")
+        functools.reduce(lambda node, folder: node.setdefault(folder, {}), folders, tree)[name] = array
+    return tree

@@ -1,10 +1,13 @@
 """The front door."""
 
 import math
+import os
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
+
+import jax
 
 from jaxes._core import options
 from jaxes._core.stop import Stop
@@ -47,6 +50,8 @@ def minimize(
     progress: bool | None = None,
     history: bool | Callable[[Step], Any] = False,
     callback: Callable[[Result], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    mesh: jax.sharding.Mesh | None = None,
 ) -> Result:
     """Minimise a function, once or in many independent trials.
 
@@ -90,6 +95,10 @@ def minimize(
         history: True fills `result.history`. A function, as `record` of `run`, adds what it returns.
         callback: Gets the result so far between chunks of generations, or after each generation of a plain
             Python objective. Returning True stops the search.
+        checkpoint: A file to which the search is saved as it goes. The same call resumes from it, also
+            with a larger budget or a lower target.
+        mesh: Devices, of one host or many, that share the trials; or the population, if there is one
+            trial. Without it, the trials go to all local cores or devices.
 
     Returns:
         A `jaxes.Result`. After Ctrl-C it holds what was found so far.
@@ -120,9 +129,10 @@ def minimize(
         on_error=on_error,
         dtype=dtype,
         history=history,
+        mesh=mesh,
     )
     if problem.setup.shapes.objectives > 1:
         raise ValueError(
             f"{problem.setup.strategy.name} is for several objectives; use jaxes.minimize_multi."
         )
-    return solve(problem, deadline=deadline, progress=progress, callback=callback)
+    return solve(problem, deadline=deadline, progress=progress, callback=callback, checkpoint=checkpoint)

@@ -12,6 +12,7 @@ from jaxes._core.options import x64_is_on
 from jaxes._core.start import KEY_IMPL
 from jaxes._core.strategy import Strategy
 from jaxes._driver.evaluator import Evaluator
+from jaxes._driver.mesh import MeshEvaluator
 from jaxes._driver.plain import Call, Fallback, PlainEvaluator
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
@@ -54,12 +55,15 @@ class Objective:
     executor: Executor | None
     forgiving: bool  # whether an exception counts as no value
     fallback: Fallback | None  # None while it is traced
+    mesh: Any = None
+    by_trial: bool = True  # whether a mesh shares out trials, or else the population of the only one
     _latest: tuple[Any, Program] | None = None
 
     def trace(self, shapes: Shapes) -> Program:
         """The objective for a sample of these shapes, or a slice of one, traced now."""
         layout = shapes.state.layout
-        rows = min(shapes.size, self.calling.slice_size or shapes.size)
+        rows = self.calling.rows_at_once(shapes.size, shapes.slice_size)
+        rows = rows if self.mesh is None or self.by_trial else -(-rows // self.mesh.size)
         xs = jax.eval_shape(layout.unravel, jax.ShapeDtypeStruct((rows, layout.dim), layout.dtype))
         keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0, impl=KEY_IMPL), rows))
         has_arrays = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(self.args))
@@ -74,6 +78,11 @@ class Objective:
         """The evaluator for a strategy of these shapes."""
         if self.fallback is None:
             program = self._latest[1] if self._latest and self._latest[0] is shapes else self.trace(shapes)
-            return TracedEvaluator(strategy, shapes, program, self.calling, history)
+            parts = strategy, shapes, program, self.calling, history
+            return (
+                TracedEvaluator(*parts)
+                if self.mesh is None
+                else MeshEvaluator(self.mesh, self.by_trial, *parts)
+            )
         call = Call(self.fun, self.args, self.forgiving, x64_is_on())
         return PlainEvaluator(strategy, shapes, call, self.calling, history, self.executor, self.fallback)

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jaxes._core import generation
-from jaxes._core.memory import device_memory
 from jaxes._core.method import Sample
 from jaxes._core.options import warn
 from jaxes._core.start import KEY_IMPL
@@ -127,8 +126,7 @@ class PlainEvaluator(Evaluator):
         self.warned_of_failure = False
 
     def plan(self, trials: int) -> Plan:
-        fitting = max(1, device_memory() // (8 * self.shapes.trial_bytes))
-        return Plan(min(trials, _MOST_LANES, fitting), 1, 1)
+        return Plan(min(trials, _MOST_LANES, self.shapes.trials_that_fit), 1, 1)
 
     def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
         samples, wanted, keys = _ask(self.calling, self.strategy, states)
@@ -153,7 +151,7 @@ class PlainEvaluator(Evaluator):
         """The value and the aux of each point."""
         if self.calling.vectorized:  # a call gets the points of one trial, or a slice of them
             ends = np.cumsum(wanted.sum(axis=1))
-            most = self.calling.slice_size or self.shapes.size
+            most = self.calling.rows_at_once(self.shapes.size, self.shapes.slice_size)
             starts = [(i, end) for start, end in zip([0, *ends], ends) for i in range(start, end, most)]
             groups: list[Any] = [slice(i, min(i + most, end)) for i, end in starts]
         else:

@@ -17,12 +17,13 @@ from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, check_start, find_option, takes_option
 from jaxes._driver import restarts as restart_rules
 from jaxes._driver.choose import choose, read_method
+from jaxes._driver.mesh import read_mesh
 from jaxes._driver.objective import Objective, fallback_for
 from jaxes._driver.plain import Fallback
 from jaxes._driver.run import read_args, read_target
 from jaxes._driver.shapes import Shapes, shapes_of
 from jaxes._driver.starts import Starts, first_start, read_seed
-from jaxes._driver.step import Calling
+from jaxes._driver.step import Calling, ReturnError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +79,8 @@ def _settle(
                 return setup
             try:
                 program = objective.trace(setup.shapes)
+            except ReturnError:
+                raise
             except Exception as error:
                 failures.append(error)
                 continue
@@ -167,11 +170,13 @@ def read_problem(
     on_error: str = "raise",
     dtype: Any = None,
     history: Any = False,
+    mesh: Any = None,
 ) -> Problem:
     """The problem that these arguments of `minimize` describe. `timed`: there is a timeout."""
     objective = _read_objective(fun, args, calling, jit, executor, on_error)
     named = read_method(method)
     trials = options.whole("trials", trials)
+    objective.mesh, objective.by_trial = read_mesh(mesh), (trials or 1) > 1
     max_evals = None if max_evals == math.inf else options.whole("max_evals", max_evals)
     rules = Rules.of(stop, options.or_default(read_target(target), -math.inf))
     if np.ndim(rules.target):
@@ -188,6 +193,8 @@ def read_problem(
         return Setup(x64, starts, strategy, shapes_of(strategy, starts.layout))
 
     setup = _settle(objective, set_up, _precisions(first_start(x0, seed), dtype), jit)
+    if mesh is not None and objective.fallback is not None:
+        raise ValueError("A mesh needs an objective that JAX can trace; for plain Python, pass executor=.")
     _check_results_fit(trials or 1, setup.shapes)
     budget = _read_budget(max_evals, timed, setup)
     restarts = _read_restarts(restarts, named is None and max_evals is not None, setup)

@@ -147,14 +147,19 @@ class Program:
         return "random_bits" in _primitives(self.code.jaxpr)
 
     @property
+    def has_callback(self) -> bool:
+        """Whether it calls back into Python."""
+        return any("callback" in name for name in _primitives(self.code.jaxpr))
+
+    @property
     def runs_alone(self) -> bool:
         """Whether it may deadlock if two threads run it, as batched LAPACK calls and callbacks can."""
-        return any(name in _LAPACK or "callback" in name for name in _primitives(self.code.jaxpr))
+        return self.has_callback or not _LAPACK.isdisjoint(_primitives(self.code.jaxpr))
 
     def agrees_with(self, other: "Program") -> bool:
         """Whether two traces of one function are the same. They are not if it draws NumPy noise."""
-        has_callback = any("callback" in name for name in _primitives(self.code.jaxpr))  # new in each trace
-        return (has_callback or self.code == other.code) and all(
+        same_code = self.has_callback or self.code == other.code  # a callback is a new object in each trace
+        return same_code and all(
             a is b or _fingerprint(a) == _fingerprint(b) for a, b in zip(self.numbers, other.numbers)
         )
 

@@ -7,7 +7,7 @@ import jax
 
 from jaxes._core import generation
 from jaxes._core.layout import Layout
-from jaxes._core.memory import check_state_fits, tree_bytes
+from jaxes._core.memory import check_state_fits, device_memory, tree_bytes
 from jaxes._core.method import Sample
 from jaxes._core.options import x64_is_on
 from jaxes._core.state import State
@@ -18,6 +18,7 @@ class Shapes(NamedTuple):
     size: int
     period: int
     objectives: int
+    slice_size: int | None
     state: State  # of `jax.ShapeDtypeStruct`
     sample: Sample  # likewise
 
@@ -25,6 +26,11 @@ class Shapes(NamedTuple):
     def trial_bytes(self) -> int:
         """Roughly what one trial works on in a generation."""
         return tree_bytes((self.state, self.sample))
+
+    @property
+    def trials_that_fit(self) -> int:
+        """How many trials a device has room for at once, with their temporaries."""
+        return max(1, device_memory() // (8 * self.trial_bytes))
 
 
 def shapes_of(strategy: Strategy, layout: Layout) -> Shapes:
@@ -36,15 +42,16 @@ def shapes_of(strategy: Strategy, layout: Layout) -> Shapes:
 
 @functools.lru_cache(maxsize=64)
 def _shapes(structure: Any, leaves: tuple[Any, ...], layout: Layout, _x64: bool) -> Shapes:
-    static: list[int] = []
+    static: list[Any] = []
 
     def first_sample(strategy: Strategy, point: Any) -> tuple[State, Sample]:
         method = bind(strategy, layout)
-        static.extend((method.size, method.period, method.objectives))
+        static.append((method.size, method.period, method.objectives, method.slice_size))
         state = generation.start(method, jax.random.key(0), point, point)
         return state, generation.ask(method, state)
 
     strategy = structure.unflatten(leaves)
     state, sample = jax.eval_shape(first_sample, strategy, jax.ShapeDtypeStruct((layout.dim,), layout.dtype))
     check_state_fits(strategy.name, layout.dim, state)
-    return Shapes(static[0], static[1], static[2], state, sample)
+    size, period, objectives, slice_size = static[0]
+    return Shapes(size, period, objectives, slice_size, state, sample)

@@ -12,6 +12,8 @@ import jax
 from jaxes._core import count, options
 from jaxes._core.status import Status
 from jaxes._driver.campaign import Campaign
+from jaxes._driver.checkpoint import Checkpoint
+from jaxes._driver.mesh import agree
 from jaxes._driver.problem import Problem
 from jaxes._driver.result import Result
 
@@ -29,7 +31,12 @@ def _progress_bar(campaign: Campaign, progress: bool | None) -> Iterator[Callabl
 
     layout = "{n_fmt}/{total_fmt} runs |{bar}| {elapsed}{postfix}"
     with tqdm(
-        total=campaign.trials, delay=0 if progress else _BAR_DELAY, leave=False, bar_format=layout, miniters=0
+        total=campaign.trials,
+        delay=0 if progress else _BAR_DELAY,
+        leave=False,
+        bar_format=layout,
+        miniters=0,
+        mininterval=0,
     ) as bar:
         shown = -math.inf
 
@@ -47,38 +54,46 @@ def _progress_bar(campaign: Campaign, progress: bool | None) -> Iterator[Callabl
         yield show
 
 
+def _watch(campaign: Campaign, deadline: float, progress: bool | None, callback: Any, saver: Any) -> Status:
+    """Run chunks until the campaign ends, or return why it was halted."""
+    with (
+        _progress_bar(campaign, progress) as show,
+        contextlib.closing(campaign.chunks(brief=callback is not None)) as chunks,
+    ):
+        for _ in chunks:
+            show()
+            if saver is not None:
+                saver.save_if_due()
+            halt = Status.TIMEOUT if time.monotonic() > deadline else Status.RUNNING
+            if callback is not None and callback(campaign.result(Status.RUNNING, final=False)):
+                halt = Status.CALLBACK
+            if halt := agree(halt, campaign.problem.objective.mesh):
+                return halt
+    return Status.RUNNING
+
+
 def solve(
     problem: Problem,
     *,
     deadline: float = math.inf,
     progress: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
+    checkpoint: Any = None,
 ) -> Result:
     """Run a problem to its end, or until `time.monotonic()` passes `deadline`."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     progress = None if progress is None else options.flag("progress", progress)
 
-    def asks_to_stop() -> bool:
-        return callback is not None and bool(callback(campaign.result(Status.RUNNING, final=False)))
-
     with jax.enable_x64(problem.setup.x64):
         campaign = Campaign(problem)
-        campaign.begin()
-        halt = Status.RUNNING
+        saver = None if checkpoint is None else Checkpoint(checkpoint, campaign)
+        if saver is None or not saver.resume():
+            campaign.begin()
+        if saver is not None:
+            saver.save()  # a path that cannot be written should fail before any work is done
         try:
-            with (
-                _progress_bar(campaign, progress) as show,
-                contextlib.closing(campaign.chunks(brief=callback is not None)) as chunks,
-            ):
-                for _ in chunks:
-                    show()
-                    if asks_to_stop():
-                        halt = Status.CALLBACK
-                        break
-                    if time.monotonic() > deadline:
-                        halt = Status.TIMEOUT
-                        break
+            halt = _watch(campaign, deadline, progress, callback, saver)
         except KeyboardInterrupt:
             halt = Status.INTERRUPTED
         except Exception as error:
@@ -87,4 +102,7 @@ def solve(
                 error.jaxes_result = so_far  # type: ignore[attr-defined]
                 error.add_note("What the search had found is in this exception's `jaxes_result`.")
             raise
+        finally:
+            if saver is not None:
+                saver.save()
         return campaign.result(halt, final=True)

@@ -15,6 +15,10 @@ from jaxes._core.stop import Rules
 from jaxes._core.strategy import read_fitness
 
 
+class ReturnError(TypeError):
+    """The objective returned the wrong kind of thing, which calling it another way would not mend."""
+
+
 class Step(NamedTuple):
     """What a `record` or `history` function sees of a generation."""
 
@@ -42,6 +46,10 @@ class Calling:
         if self.share_key and not self.has_key:
             raise ValueError("share_key shares the objective's random numbers, so it needs has_key=True.")
 
+    def rows_at_once(self, size: int, methods_choice: int | None) -> int:
+        """How many points of a sample are evaluated together."""
+        return min(size, self.slice_size or methods_choice or size)
+
     def keys(self, state: State, size: int) -> Array | None:
         """A key for each point of the next sample, if the objective takes one."""
         if not self.has_key:
@@ -55,10 +63,10 @@ class Calling:
         """The value and the aux in what the objective returned."""
         if self.has_aux:
             if not (isinstance(output, tuple | list) and len(output) == 2):
-                raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
+                raise ReturnError("With has_aux=True, fun must return a pair (value, aux).")
             return output[0], output[1]
         if output is None or isinstance(output, dict | str):
-            raise TypeError(f"fun must return a number, not {output!r}.")
+            raise ReturnError(f"fun must return a number, not {output!r}.")
         return output, None
 
 
@@ -71,7 +79,13 @@ def batched(fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, la
 
     def call(x: Any, key: Array | None) -> tuple[Array, Any]:
         value, aux = calling.split(fun(layout.complete(x), *([] if key is None else [key]), *args))
-        return as_values(value, jnp), aux
+        value, rows = as_values(value, jnp), jax.tree.leaves(x)[0].shape[:1]
+        if calling.vectorized and value.shape[:1] != rows:
+            raise ReturnError(
+                f"With vectorized=True, fun must return values of shape {rows}, one for each point, "
+                f"not of shape {value.shape}."
+            )
+        return value, aux
 
     return call if calling.vectorized else jax.vmap(call)
 
@@ -81,8 +95,8 @@ def as_values(value: Any, xp: Any) -> Any:
     try:
         return xp.asarray(value, dtype=None if xp is jnp else float)
     except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"fun must return a number, not {value!r}. If it returns (value, aux), pass has_aux=True."
+        raise ReturnError(
+            f"fun must return a number, not a {type(value).__name__}. If it returns (value, aux), pass has_aux=True."
         ) from error
 
 
@@ -91,7 +105,7 @@ def read_values(method: Method, values: Array) -> Array:
     try:
         return read_fitness(method, values, "The values that fun returned have")
     except ValueError as error:
-        if method.objectives > 1 or values.shape[:1] != (method.size,):
+        if method.objectives > 1:
             raise
         raise ValueError(
             f"{error} Return one number for each point; for (value, aux) pass has_aux=True."
@@ -103,7 +117,8 @@ def evaluate(
 ) -> tuple[Array, Any]:
     """The values and aux of a sample, taken in slices if `calling` says so."""
     size, keys = method.size, calling.keys(state, method.size)
-    if calling.slice_size is None or calling.slice_size >= size:
+    rows = calling.rows_at_once(size, method.slice_size)
+    if rows == size:
         values, aux = objective(state.layout.unravel(sample.points), keys)
         return read_values(method, values), aux
 
@@ -111,20 +126,15 @@ def evaluate(
         points = generation.full_precision(method.rows)(state.model, sample, indices)
         return objective(state.layout.unravel(points), None if keys is None else keys[indices])
 
-    slices = -(-size // calling.slice_size)
-    indices = jnp.minimum(jnp.arange(slices * calling.slice_size, dtype=jnp.int32), size - 1)
-    stacked = lax.map(one_slice, indices.reshape(slices, -1))
+    indices = jnp.minimum(jnp.arange(-(-size // rows) * rows, dtype=jnp.int32), size - 1)
+    stacked = lax.map(one_slice, indices.reshape(-1, rows))
     values, aux = jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:])[:size], stacked)
     return read_values(method, values), aux
 
 
-def finish(method: Method, state: State, sample: Sample, fitness: Array, aux: Any, rules: Rules) -> Step:
-    """Tell the values, unless the trial has stopped."""
+def step(method: Method, state: State, objective: Batched, calling: Calling, rules: Rules) -> Step:
+    """Advance a trial by one ask and tell, unless it has stopped."""
+    sample = generation.ask(method, state)
+    fitness, aux = evaluate(method, state, sample, objective, calling)
     told = generation.tell(method, state, sample, fitness, rules, live=state.status == 0)
     return Step(told, state.layout.unravel(sample.points), fitness, aux)
-
-
-def step(method: Method, state: State, objective: Batched, calling: Calling, rules: Rules) -> Step:
-    """Advance a trial by one ask and tell."""
-    sample = generation.ask(method, state)
-    return finish(method, state, sample, *evaluate(method, state, sample, objective, calling), rules)

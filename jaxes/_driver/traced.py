@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes._core.memory import device_memory, tree_bytes
+from jaxes._core.memory import tree_bytes
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, bind
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, core_count, lane_axes, trace_of
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
-from jaxes._driver.step import Calling, Step, step
+from jaxes._driver.step import Calling, Step, read_values, step
 
 _CACHE_BYTES = 768 * 1024  # a block of about this size stays in a core's cache
 _MOST_LANES = 64  # on a CPU; more would only make the last trials of a batch dearer
@@ -69,9 +69,10 @@ class TracedEvaluator(Evaluator):
         history: bool | Callable[[Step], Any],
     ) -> None:
         self.shapes, self.calling = shapes, calling
+        step_shapes = self._step_shapes(strategy, objective)
         record, self.longest_chunk = None, _LONGEST_CHUNK
         if callable(history):
-            record = Program.trace(history, self._step_shapes(objective))
+            record = Program.trace(history, step_shapes)
             self.longest_chunk = int(
                 np.clip(_TRACE_BYTES // max(1, tree_bytes(record.outputs)), 1, _LONGEST_CHUNK)
             )
@@ -79,17 +80,19 @@ class TracedEvaluator(Evaluator):
         self.alone = _runs_alone((strategy, objective, record))
         self.programs = jax.tree.map(jnp.asarray, (strategy, (objective, record)))
 
-    def _step_shapes(self, objective: Program) -> Step:
+    def _step_shapes(self, strategy: Strategy, objective: Program) -> Step:
+        """What a history function is given. Raises if the objective's values have the wrong shape."""
         state, size = self.shapes.state, self.shapes.size
-        values = (size,) if self.shapes.objectives == 1 else (size, self.shapes.objectives)
-        aux = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), objective.outputs[1]
+        values, aux = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), objective.outputs
         )
-        xs = jax.eval_shape(state.layout.unravel, self.shapes.sample.points)
-        return Step(state, xs, jax.ShapeDtypeStruct(values, state.layout.dtype), aux)
+        values = jax.eval_shape(
+            lambda es, values: read_values(bind(es, state.layout), values), strategy, values
+        )
+        return Step(state, jax.eval_shape(state.layout.unravel, self.shapes.sample.points), values, aux)
 
     def plan(self, trials: int) -> Plan:
-        fitting = max(1, device_memory() // (8 * self.shapes.trial_bytes))
+        fitting = self.shapes.trials_that_fit
         if jax.default_backend() != "cpu":  # one large batch for each device
             workers = min(trials, jax.local_device_count())
             return Plan(min(math.ceil(trials / workers), fitting), workers, workers)

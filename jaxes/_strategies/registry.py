@@ -9,6 +9,8 @@ from typing import TypeVar
 
 from jaxes._core.strategy import Strategy
 from jaxes._strategies.cma.cma_es import cma_es
+from jaxes._strategies.gradient.open_es import open_es
+from jaxes._strategies.gradient.pgpe import pgpe
 from jaxes._strategies.nes.dx_nes_ic import dx_nes_ic
 from jaxes._strategies.nes.fm_nes import fm_nes
 from jaxes._strategies.nes.xnes import xnes
@@ -31,6 +33,8 @@ _LINES: list[tuple[Callable[..., Strategy], str, str, str]] = [
     (dx_nes_ic, "continuous", "O(n d^2)", "Nomura et al. 2021"),
     (fm_nes, "continuous", "O(n d^2)", "Nomura and Ono 2021"),
     (cma_es, "continuous", "O(n d^2)", "Hansen 2016"),
+    (open_es, "continuous", "O(n d)", "Salimans et al. 2017"),
+    (pgpe, "continuous", "O(n d)", "Sehnke et al. 2010"),
 ]
 
 _METHODS = {

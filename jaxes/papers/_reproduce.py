@@ -1,7 +1,6 @@
 """Running a paper's experiments, cell by cell."""
 
 import hashlib
-import importlib.metadata
 import importlib.util
 import json
 import os
@@ -109,7 +108,6 @@ def reproduce(
     folder.mkdir(parents=True, exist_ok=True)
     common = {
         "format": _CELL_FORMAT,
-        "jaxes": importlib.metadata.version("jaxes"),
         "quick": quick,
         "seed": seed,
     }

@@ -1,0 +1,78 @@
+"""An estimated gradient, in the place of `jax.value_and_grad`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes._core import options
+from jaxes._core.layout import Layout, as_arrays
+from jaxes._core.start import read_key, read_sigma
+from jaxes._driver.step import Calling, batched
+from jaxes._math import smoothing
+from jaxes._math.noise import mirror
+
+
+def value_and_grad(
+    f: Callable[..., Any], *, sigma: Any, popsize: int, has_aux: bool = False, has_key: bool = False
+) -> Callable[..., Any]:
+    """Estimate the value and gradient of `f` smoothed by Gaussian noise; `f` needs no derivative.
+
+    The estimate comes from mirrored pairs and is unbiased. A pair in which a value is not finite is left
+    out; if all are, the value is NaN and the gradient 0. A large population is evaluated in slices.
+
+    Args:
+        f: `f(params, *args)` gives a number, or `(number, aux)` with `has_aux`.
+        sigma: The spread of the noise: one number, or numbers by leaf or subtree of the parameters.
+        popsize: Calls of `f` for an estimate, an even number.
+        has_aux: Floating-point aux comes back averaged over the population, any other from its first point.
+        has_key: Call `f(params, key, *args)`, with the same key for both points of a pair.
+
+    Returns:
+        A function of `(params, key, *args)` that gives `(value, gradient)`, or `((value, aux), gradient)`.
+
+    Example:
+        >>> estimate = jaxes.value_and_grad(lambda w: jnp.sum(jnp.floor(w)), sigma=1.0, popsize=20_000)
+        >>> value, gradient = estimate(jnp.zeros(2), jax.random.key(0))
+        >>> bool(jnp.allclose(gradient, 1, atol=0.1))
+        True
+    """
+    if popsize is None:
+        raise TypeError("popsize must be an even number, not None.")
+    pairs = options.even_popsize(popsize, 2) // 2
+    calling = Calling(has_key=has_key, has_aux=has_aux)
+
+    def estimate(params: Any, key: Array, *args: Any) -> Any:
+        layout = Layout.of(params)
+        centre = jnp.asarray(layout.ravel(as_arrays(params), "params"))
+        spread = jnp.asarray(read_sigma(layout, sigma, "sigma"))
+        objective = batched(f, args, calling, layout)
+
+        def of_pair(keys: Array) -> tuple[Array, Any]:
+            points = centre + spread * mirror(smoothing.pair_noise(keys[:1], layout.dim, layout.dtype))
+            values, aux = objective(layout.unravel(points), jnp.tile(keys[1:], 2) if has_key else None)
+            if values.size != 2:
+                raise ValueError(f"f must return one number, not an array of shape {values.shape[1:]}.")
+            return values.reshape(2).astype(layout.dtype), aux
+
+        keys = jax.random.split(read_key(key), (pairs, 2))
+        values, aux = lax.map(of_pair, keys, batch_size=min(pairs, smoothing.rows_at_once(2 * layout.dim)))
+        valid = jnp.all(jnp.isfinite(values), axis=1, keepdims=True)
+        slopes = jnp.where(valid[:, 0], values[:, 0] - values[:, 1], 0) / jnp.maximum(
+            2 * jnp.sum(valid, dtype=values.dtype), 1
+        )
+        total = smoothing.sum_over_slices(
+            lambda z, w: jnp.matmul(w, z, precision="highest"), keys[:, 0], slopes, layout.dim
+        )
+
+        def typical(leaf: Array) -> Array:
+            if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+                return leaf[0, 0]
+            return jnp.mean(leaf, axis=(0, 1), where=valid.reshape(-1, *[1] * (leaf.ndim - 1)))
+
+        value = typical(values)
+        return (value, jax.tree.map(typical, aux)) if has_aux else value, layout.unravel(total / spread)
+
+    return estimate

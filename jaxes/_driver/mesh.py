@@ -1,0 +1,107 @@
+"""Spreading a search over a mesh of devices, on one host or many."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxes._core.state import State
+from jaxes._core.status import Status
+from jaxes._core.stop import Rules
+from jaxes._core.strategy import Strategy
+from jaxes._driver.evaluator import Plan, Trace
+from jaxes._driver.step import Calling
+from jaxes._driver.traced import TracedEvaluator, run_chunk
+
+_AXIS = "jaxes"
+_EVERYWHERE, _SPLIT = PartitionSpec(), PartitionSpec(_AXIS)
+_SHARED_CHUNK = 64  # steps; hosts must agree on the length of a chunk, so it cannot follow their clocks
+
+
+def read_mesh(mesh: Any) -> Mesh | None:
+    """The devices of the user's mesh, along one axis."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('x',)), not {mesh!r}."
+        )
+    return None if mesh is None else Mesh(mesh.devices.reshape(-1), (_AXIS,))
+
+
+def agree(halt: Status, mesh: Mesh | None) -> Status:
+    """The reason to stop that any host has. All must ask at the same point, or one waits for ever."""
+    if mesh is None or not mesh.is_multi_process:
+        return halt
+    votes = jax.make_array_from_callback(
+        (mesh.size,), NamedSharding(mesh, _SPLIT), lambda _: np.array([halt], np.int32)
+    )
+    return Status(int(jax.jit(jnp.max, out_shardings=NamedSharding(mesh, _EVERYWHERE))(votes)))
+
+
+def _shared_out(objective: Any, devices: int, xs: Any, keys: Array | None) -> Any:
+    """Evaluate this device's rows, and gather those of the others. The last row pads an uneven split."""
+    size = len(jax.tree.leaves(xs)[0])
+    each = math.ceil(size / devices)
+    rows = jnp.minimum(lax.axis_index(_AXIS) * each + jnp.arange(each, dtype=jnp.int32), size - 1)
+    ours = objective(*jax.tree.map(lambda leaf: leaf[rows], (xs, keys)))
+    return jax.tree.map(lambda leaf: lax.all_gather(leaf, _AXIS, tiled=True)[:size], ours)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _run_on_mesh(
+    mesh: Mesh, by_trial: bool, calling: Calling, kept: int, strategy: Strategy, functions: Any, *block: Any
+) -> tuple[State, Trace | None]:
+    def local(strategy: Strategy, functions: Any, *block: Any) -> tuple[State, Trace | None]:
+        objective, record = functions
+        objective = objective if by_trial else functools.partial(_shared_out, objective, mesh.size)
+        return run_chunk(calling, kept, strategy, (objective, record), *block)
+
+    lanes = _SPLIT if by_trial else _EVERYWHERE
+    rules = Rules(*[_EVERYWHERE] * len(Rules._fields))._replace(budget=lanes)
+    outputs = jax.shard_map(
+        local,
+        mesh=mesh,
+        in_specs=(_EVERYWHERE, _EVERYWHERE, lanes, rules, _EVERYWHERE),
+        out_specs=(lanes, PartitionSpec(None, *lanes)),
+        check_vma=False,
+    )(strategy, functions, *block)
+    if mesh.is_multi_process:  # every host runs the scheduler, so each needs every state
+        return lax.with_sharding_constraint(outputs, NamedSharding(mesh, _EVERYWHERE))
+    return outputs
+
+
+class MeshEvaluator(TracedEvaluator):
+    """Gives each device some trials or, with a single trial, some rows of its population."""
+
+    def __init__(self, mesh: Mesh, by_trial: bool, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.mesh, self.by_trial = mesh, by_trial
+        self.programs = self._put(self.programs, _EVERYWHERE)
+        if mesh.is_multi_process:
+            self.adaptive, self.longest_chunk = False, min(self.longest_chunk, _SHARED_CHUNK)
+
+    def _put(self, tree: Any, spec: PartitionSpec) -> Any:
+        def put(leaf: Any) -> Array:
+            leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+            return jax.make_array_from_callback(leaf.shape, NamedSharding(self.mesh, spec), leaf.__getitem__)
+
+        return jax.tree.map(put, tree)
+
+    def plan(self, trials: int) -> Plan:
+        if not self.by_trial:
+            return Plan(1, 1, 1)
+        each = math.ceil(trials / self.mesh.size)
+        return Plan(self.mesh.size * min(each, self.shapes.trials_that_fit), 1, 1)
+
+    def place(self, block: Any, index: int) -> Any:
+        states, rules = block
+        split = self.by_trial and not self.mesh.is_multi_process  # as `advance` returns them
+        return self._put(states, _SPLIT if split else _EVERYWHERE), self._put(rules, _EVERYWHERE)
+
+    def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
+        static = self.mesh, self.by_trial, self.calling, self.kept
+        return jax.block_until_ready(_run_on_mesh(*static, *self.programs, states, rules, np.int32(steps)))

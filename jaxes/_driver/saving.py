@@ -1,0 +1,116 @@
+"""Saving and loading states."""
+
+import os
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxes._core.layout import Layout
+from jaxes._core.state import State
+from jaxes._driver import archive
+
+T = TypeVar("T")
+
+_KINDS = {"state": "a state for jaxes.load", "search": "a search for minimize(checkpoint=...)"}
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _named(tree: Any) -> dict[str, Any]:
+    """The leaves by path, with typed keys as their data."""
+    leaves = jax.tree.leaves_with_path(tree)
+    names = (jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in leaves)
+    named = {
+        name: jax.random.key_data(leaf) if _is_key(leaf) else leaf for name, (_, leaf) in zip(names, leaves)
+    }
+    if len(named) < len(leaves):
+        raise ValueError(
+            'Two arrays would be saved under one name; take the "/" out of the keys of your dicts.'
+        )
+    return named
+
+
+def named_arrays(tree: Any) -> dict[str, np.ndarray]:
+    """The leaves of `tree` as NumPy arrays, by path."""
+    return {name: np.asarray(leaf) for name, leaf in _named(tree).items()}
+
+
+def describe_layout(layout: Layout) -> list[Any]:
+    """The names and shapes in a point."""
+    point = jax.eval_shape(layout.unravel, jax.ShapeDtypeStruct((layout.dim,), np.float32))
+    return [[name, list(leaf.shape)] for name, leaf in _named(point).items()]
+
+
+def open_archive(path: Path, kind: str, setup: dict[str, Any]) -> archive.Archive:
+    """The file at `path`, if it is of this kind and has these entries in its set-up."""
+    found = archive.read(path)
+    if found.kind != kind:
+        raise ValueError(f"{path} holds {_KINDS.get(found.kind, 'something unknown')}, not {_KINDS[kind]}.")
+    for name, value in setup.items():
+        if found.setup.get(name) != value:
+            raise other_setup(path, f"{name} was {found.setup.get(name)}, but is now {value}")
+    return found
+
+
+def other_setup(path: Path, difference: str) -> ValueError:
+    """The error for a sound file that belongs to another search."""
+    return ValueError(f"{path} is from another set-up: {difference}. Use the same set-up, or another path.")
+
+
+def restore(path: Path, arrays: dict[str, np.ndarray], like: T) -> T:
+    """`arrays` in the structure of `like`, whose leaves may be mere shapes."""
+    wanted = _named(like)
+    if odd := sorted(wanted.keys() ^ arrays.keys()):
+        raise other_setup(
+            path, f"it {'has' if odd[0] in arrays else 'lacks'} {odd[0]}, as that of another method would"
+        )
+    for name, leaf in wanted.items():
+        expected, found = leaf if hasattr(leaf, "dtype") else np.asarray(leaf), arrays[name]
+        if (found.shape, found.dtype) != (expected.shape, expected.dtype):
+            was, now = (f"{a.dtype} of shape {a.shape}" for a in (found, expected))
+            raise other_setup(path, f"{name} was {was}, but is now {now}")
+    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
+
+
+def _setup(tree: Any) -> dict[str, Any]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, State))
+    return {"the layout of x0": [describe_layout(node.layout) for node in nodes if isinstance(node, State)]}
+
+
+def save(path: str | os.PathLike[str], state: Any) -> None:
+    """Write a state, a batch of states, or any pytree of arrays that holds some, to one file.
+
+    The file is replaced in one step, so a crash leaves the old one whole. It holds no pickle, and later
+    releases of jaxes open it. A file that is not a checkpoint is never overwritten.
+    """
+    path = archive.read_path(path)
+    archive.check_replaceable(path)
+    archive.write(path, archive.Archive("state", _setup(state), named_arrays(state)))
+
+
+def load(path: str | os.PathLike[str], like: T) -> T:
+    """Read what `save` wrote. A search goes on from it with the same bits.
+
+    Args:
+        path: The file.
+        like: Anything of the same structure, shapes and dtypes, such as a fresh state from `init`.
+
+    Raises:
+        ValueError: The file is cut, damaged, not a checkpoint, or from another set-up.
+    """
+    path = archive.read_path(path)
+    restored = restore(path, open_archive(path, "state", _setup(like)).arrays, like)
+
+    def as_before(new: np.ndarray, old: Any) -> Any:
+        if _is_key(old):
+            return jax.random.wrap_key_data(jnp.asarray(new), impl=jax.random.key_impl(old))
+        if isinstance(old, jax.Array) and jax.dtypes.canonicalize_dtype(new.dtype) == new.dtype:
+            return jnp.asarray(new)
+        return new.item() if isinstance(old, bool | int | float) else new
+
+    return jax.tree.map(as_before, restored, like)

@@ -1,0 +1,1 @@
+"""Gradient estimators, which hand their estimate to an optax optimiser."""

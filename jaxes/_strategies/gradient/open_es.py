@@ -1,0 +1,57 @@
+"""OpenAI-ES."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxes._core.method import Sample
+from jaxes._core.strategy import Strategy
+from jaxes._math.paths import Scalar
+from jaxes._strategies.gradient._base import GradientEstimator, Model, shared_options
+
+
+class OpenES(GradientEstimator):
+    def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
+        slope, _ = self.estimates(sample, self.utilities(fitness))
+        return self.descend(model, slope, fitness)
+
+
+def open_es(
+    *,
+    popsize: int | None = None,
+    optimizer: Any = None,
+    sigma_schedule: Callable[[Array], Any] | None = None,
+    shaping: str = "ranks",
+    learning_rate: Scalar | None = None,
+) -> Strategy:
+    """Gradient descent on the objective smoothed by noise of a set size: for networks and noisy rewards.
+
+    It learns no step size, so its samples come no nearer to an optimum than sigma allows: read the answer
+    from the mean. To converge precisely, pick `pgpe`, `snes` or `cr_fm_nes`. A generation takes
+    O(popsize d) time. Above 2^24 numbers `run` and `minimize` draw the population in slices, so that
+    memory is O(d).
+
+    Args:
+        popsize: Samples in a generation, an even number; at least 32 by default.
+        optimizer: Any optax transformation. It sees gradients shaped like x0. By default Adam with steps
+            of `learning_rate` times sigma.
+        sigma_schedule: A function of the number of updates, such as an optax schedule. The spread is
+            sigma0 * schedule(t) / schedule(0); constant by default.
+        shaping: "ranks" for centred ranks, or "raw" for the values, which estimates the true gradient.
+        learning_rate: For the default optimiser; 0.2 by default.
+
+    Example:
+        >>> import optax
+        >>> es = jaxes.open_es(popsize=64, optimizer=optax.adam(0.05))
+        >>> state = es.init(jax.random.key(0), jnp.ones(10), 0.1)
+        >>> state, _ = jaxes.run(es, lambda x: jnp.sum(x**2), state, 200)
+        >>> bool(jnp.sum(es.mean(state) ** 2) < 0.01)
+        True
+
+    Reference: T. Salimans et al., "Evolution Strategies as a Scalable Alternative to Reinforcement
+    Learning", 2017.
+    """
+    return Strategy(
+        "open-es", OpenES, *shared_options(popsize, optimizer, sigma_schedule, shaping, learning_rate)
+    )

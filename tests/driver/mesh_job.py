@@ -1,0 +1,61 @@
+"""Run by test_mesh.py in processes of its own: `mesh_job.py DEVICES [PORT RANK]`."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxes
+
+
+def fun(x, key):
+    return jnp.sum((jnp.arange(1, 6) * x) ** 2) * (1 + 0.1 * jax.random.uniform(key))
+
+
+def compare(mesh, **settings):
+    settings |= {"method": jaxes.cma_es(popsize=10), "target": 1e-6, "has_key": True, "dtype": "float64"}
+    spread, alone = (jaxes.minimize(fun, np.ones(5), history=True, mesh=m, **settings) for m in (mesh, None))
+    assert np.all(alone.success)
+    np.testing.assert_array_equal(spread.nfev, alone.nfev)
+    np.testing.assert_allclose(spread.x, alone.x, rtol=1e-6)
+    np.testing.assert_allclose(spread.history.fun, alone.history.fun, rtol=1e-6)
+    return settings
+
+
+def compare_run_under_shard_map(mesh):
+    es = jaxes.fm_nes(gap=4)
+
+    @jax.vmap
+    def search(key):
+        return es.mean(jaxes.run(es, fun, es.init(key, jnp.ones(5)), 10, has_key=True)[0])
+
+    keys, split = jax.random.split(jax.random.key(0), 8), jax.P("x")
+    spread = jax.jit(jax.shard_map(search, mesh=mesh, in_specs=split, out_specs=split))
+    np.testing.assert_allclose(
+        spread(jax.device_put(keys, jax.NamedSharding(mesh, split))), jax.jit(search)(keys), atol=1e-4
+    )
+
+
+def main(devices, port=None, rank=None):
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", devices)
+    jax.config.update("jax_disable_most_optimizations", True)
+    if port is not None:
+        address = f"127.0.0.1:{port}"
+        local = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
+        jax.distributed.initialize(address, 2, rank, initialization_timeout=120, **local)
+    mesh = jax.make_mesh((4,), ("x",))
+    compare(mesh, trials=7)  # neither 7 trials nor 10 points divide by 4
+    settings = compare(mesh)
+    if port is None:
+        compare_run_under_shard_map(mesh)
+    else:  # one host's callback stops both
+        stopped = jaxes.minimize(
+            fun, np.ones(5), history=True, mesh=mesh, callback=lambda _: rank == 1, **settings
+        )
+        assert stopped.status == jaxes.Status.CALLBACK
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

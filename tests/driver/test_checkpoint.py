@@ -1,0 +1,149 @@
+import os
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxes
+from tests.helpers import assert_trees_equal
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+shared = pytest.mark.xdist_group("checkpoint")
+
+
+def rastrigin(x, height=10.0):
+    return jnp.sum(x**2 + height * (1 - jnp.cos(2 * jnp.pi * x)))
+
+
+def search(path, **changes):
+    settings = {"fun": rastrigin, "x0": [3.0, 3.0], "method": "cma-es", "trials": 3, "max_evals": 1500}
+    extras = {"restarts": "ipop", "history": lambda step: {"worst": step.fitness.max()}}
+    return jaxes.minimize(**settings | extras | changes, checkpoint=path)
+
+
+def essence(result):
+    return result.x, result.fun, result.nfev, result.status, result.mean, result.state, dict(result.history)
+
+
+@shared
+def test_a_halted_search_resumes_with_the_same_bits_across_restarts(tmp_path):
+    unbroken = search(None)
+    assert unbroken.restarts.all()
+    for evaluations in (100, 1100):
+        halted = search(tmp_path / "run", callback=lambda so_far, at=evaluations: so_far.nfev.max() > at)
+        assert halted.nfev.sum() < unbroken.nfev.sum()
+    for _ in range(2):  # the second time there is nothing left to do
+        assert_trees_equal(essence(search(tmp_path / "run")), essence(unbroken))
+
+
+@shared
+def test_a_larger_budget_goes_on(tmp_path):
+    search(tmp_path / "run", max_evals=120, restarts=False)
+    resumed, unbroken = (search(path, max_evals=300, restarts=False) for path in (tmp_path / "run", None))
+    assert_trees_equal(essence(resumed), essence(unbroken))
+
+
+@shared
+def test_format_1_opens_and_goes_on(tmp_path):
+    shutil.copy(Path(__file__).parents[1] / "data" / "search-v1.jaxes", tmp_path / "run")
+    seen = []
+    result = search(tmp_path / "run", callback=seen.append)
+    assert seen[0].nfev.min() > 500
+    assert np.all(result.nfev > 1500 - 24)
+    np.testing.assert_allclose(result.fun, [rastrigin(x) for x in result.x], atol=1e-12)
+    assert np.all(result.history.nfev[:, 0] == 6)
+
+
+@shared
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"seed": 1}, "seed"),
+        ({"trials": 4}, "trials was 3"),
+        ({"method": "xnes"}, "method"),
+        ({"method": jaxes.cma_es(popsize=8)}, "popsize of cma-es"),
+        ({"x0": [3.0, 2.0]}, "x0"),
+        ({"args": (5.0,)}, "fun or its args have changed"),
+    ],
+)
+def test_a_file_from_another_set_up_is_refused_and_kept(tmp_path, changes, message):
+    search(tmp_path / "run", max_evals=60)
+    before = (tmp_path / "run").read_bytes()
+    with pytest.raises(ValueError, match=message):
+        search(tmp_path / "run", **changes)
+    assert (tmp_path / "run").read_bytes() == before
+
+
+@shared
+def test_a_cut_file_is_refused_and_kept(tmp_path):
+    search(tmp_path / "run", max_evals=60)
+    os.truncate(tmp_path / "run", 500)
+    with pytest.raises(ValueError, match="cut short"):
+        search(tmp_path / "run")
+    assert (tmp_path / "run").stat().st_size == 500
+
+
+def test_an_exception_in_plain_python_is_resumed_from_its_generation(tmp_path):
+    calls = []
+
+    def fun(x):
+        calls.append(x)
+        return float(x @ x) / (len(calls) != 33)
+
+    settings = {"method": "cma-es", "jit": False, "max_evals": 60, "checkpoint": tmp_path / "run"}
+    with pytest.raises(ZeroDivisionError):
+        jaxes.minimize(fun, [3.0, 3.0], **settings)
+    assert jaxes.minimize(fun, [3.0, 3.0], **settings).nfev == 60
+    assert len(calls) == 63
+
+
+VICTIM = """
+import pickle, sys, time
+import jax, jax.numpy as jnp
+import jaxes
+from jaxes._driver import checkpoint, traced
+
+jax.config.update("jax_compilation_cache_dir", sys.argv[1] + "/cache")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.config.update("jax_disable_most_optimizations", True)
+traced._MOST_LANES, traced._BLOCKS_PER_WORKER = 2, 2  # so that lanes are refilled
+checkpoint._RUNS_PER_SAVE = 0  # so that kills often land inside a save
+result = jaxes.minimize(
+    lambda x: jnp.sum(x**2 + 1 - jnp.cos(9 * x)), [3.0] * 4, method="cma-es", trials=400, history=True,
+    checkpoint=sys.argv[1] + "/" + sys.argv[2], callback=lambda so_far: print(flush=True),
+)
+with open(f"{sys.argv[1]}/{sys.argv[2]}.result", "wb") as file:
+    pickle.dump(result, file)
+"""
+
+
+@pytest.mark.slow
+def test_twenty_kills_change_no_bit(tmp_path):
+    def launch(name):
+        return subprocess.Popen([sys.executable, "-c", VICTIM, tmp_path, name], stdout=subprocess.PIPE)
+
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        with launch("killed") as victim:
+            for _ in range(rng.integers(1, 8)):
+                victim.stdout.readline()
+            time.sleep(rng.uniform(0, 0.05))
+            victim.kill()
+        assert victim.returncode == -signal.SIGKILL
+    chunks = []
+    for name in ("killed", "unbroken"):
+        with launch(name) as process:
+            chunks.append(len(process.stdout.readlines()))
+        assert process.returncode == 0
+    killed, unbroken = (
+        pickle.loads((tmp_path / f"{name}.result").read_bytes()) for name in ("killed", "unbroken")
+    )
+    assert chunks[0] < chunks[1]
+    assert_trees_equal(essence(killed), essence(unbroken))

@@ -1,0 +1,79 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxes
+from jaxes._driver import traced
+from tests.helpers import assert_trees_equal, sphere
+
+pytestmark = pytest.mark.xdist_group("scheduler")
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Four blocks of four lanes on two threads, whatever the machine; returns the lane-steps that ran."""
+    monkeypatch.setattr(traced, "core_count", lambda: 2)
+    monkeypatch.setattr(traced, "_MOST_LANES", 4)
+    monkeypatch.setattr(traced, "_BLOCKS_PER_WORKER", 2)
+    work, advance = [], traced.TracedEvaluator.advance
+
+    def counting(self, states, rules, steps):
+        after = advance(self, states, rules, steps)
+        work.append(len(states.status) * int(np.max(after[0].generation - states.generation)))
+        return after
+
+    monkeypatch.setattr(traced.TracedEvaluator, "advance", counting)
+    return work
+
+
+def search(trials, **settings):
+    return jaxes.minimize(lambda x: sphere(x - 1) ** 0.5, [3.0] * 3, trials=trials, target=1e-9, **settings)
+
+
+def test_a_trial_does_not_depend_on_its_company(small_blocks):
+    many, few = search(64), search(8)
+    assert many.success.all()
+    np.testing.assert_array_equal(many.nfev[:8], few.nfev)
+    np.testing.assert_allclose(many.x[:8], few.x, rtol=1e-12)
+    assert len(np.unique(many.fun)) == 64
+
+
+def test_bits_do_not_depend_on_the_clock(small_blocks, monkeypatch):
+    usual = search(64)
+    monkeypatch.setattr(jaxes._driver.scheduler, "_CHUNK_SECONDS", 1e-4)
+    assert_trees_equal(search(64).state, usual.state)
+
+
+def test_finished_trials_stop_costing(small_blocks):
+    def fun(x):  # the side on which a trial starts decides how far it has to converge
+        return jnp.where(x[0] > 0, 1e-45, 1e30) * jnp.max(jnp.abs(x[1:]))
+
+    def start(key):
+        return np.array([1e9 * float(jax.random.rademacher(key, ())), 3, 3])
+
+    result = jaxes.minimize(fun, start, method="cma-es", trials=96, stop=False, target=1e-55)
+    assert result.success.all()
+    assert result.nit.max() > 5 * result.nit.min()
+    assert sum(small_blocks) < 1.3 * result.nit.sum()
+
+
+def test_trials_that_never_began_are_reported(small_blocks):
+    result = search(64, timeout=0)
+    assert np.all(result.status == jaxes.Status.TIMEOUT)
+    assert np.sum(result.nfev > 0) == 16
+    np.testing.assert_array_equal(result.x[-1], 3)
+    assert result.fun[-1] == np.inf
+
+
+@pytest.mark.timeout(180)
+@pytest.mark.parametrize("solves", [False, True])
+def test_threads_do_not_deadlock_on_decompositions(solves, monkeypatch):
+    monkeypatch.setattr(traced, "core_count", lambda: 2)
+    monkeypatch.setattr(traced, "_CACHE_BYTES", 2**22)
+
+    def fun(x):
+        return sphere(jnp.linalg.solve(jnp.eye(40) + jnp.outer(x, x), x) if solves else x)
+
+    result = jaxes.minimize(fun, np.ones(40), method="cma-es", trials=128, max_evals=15 * 30)
+    assert np.all(result.nit == 30)

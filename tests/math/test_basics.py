@@ -1,0 +1,63 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.stats
+
+from jaxes._math import box, covariance, linalg, nes, paths, ranks, smoothing
+from jaxes._math.exponential import exponential_change
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+@pytest.mark.parametrize("size", [12, 300], ids=["counted", "sorted"])
+def test_ranks_are_those_of_a_stable_sort(size):
+    first, second = np.random.default_rng(0).choice([-np.inf, 0, 1, 2, np.inf], (2, size))
+    np.testing.assert_array_equal(jax.jit(ranks.rank)(first, second), np.argsort(np.lexsort((second, first))))
+
+
+def test_centred_ranks_average_ties():
+    values = np.array([3.0, 1, np.inf, 1, np.inf, 2])
+    np.testing.assert_allclose(smoothing.centred_ranks(values), (scipy.stats.rankdata(values) - 1) / 5 - 0.5)
+
+
+@pytest.mark.parametrize("rows", [3, 20], ids=["low rank", "dense"])
+def test_exponential_against_scipy(rows):
+    rng = np.random.default_rng(0)
+    z, weights, matrix = rng.normal(size=(rows, 6)), rng.normal(size=rows) / 100, rng.normal(size=(6, 6))
+    change = jax.jit(lambda: exponential_change(z, weights, z @ matrix.T, lambda other: matrix @ other))()
+    np.testing.assert_allclose(matrix + change, matrix @ scipy.linalg.expm((z.T * weights) @ z), atol=1e-12)
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_refactoring_keeps_the_covariance_and_the_path(symmetric):
+    rng = np.random.default_rng(0)
+    factor, z, path = np.tril(rng.normal(size=(4, 4))), rng.normal(size=(9, 4)), rng.normal(size=4)
+    old = covariance.first_covariance(jnp.eye(4))._replace(factor=factor, recent=z.T @ z, path=path)
+    new, scale = jax.jit(covariance.refactor, static_argnums=1)(old, symmetric)
+    np.testing.assert_allclose(scale**2 * new.factor @ new.factor.T, factor @ z.T @ z @ factor.T)
+    np.testing.assert_allclose(scale * new.factor @ new.path, factor @ path)
+
+
+def test_fm_nes_constants_at_40_dimensions():
+    mu_eff = ranks.effective_size(nes.utilities(16))
+    c_sigma = paths.sigma_path_rate(40, mu_eff) / (2 * np.log(41))
+    found = mu_eff, c_sigma, paths.covariance_path_rate(40, mu_eff), paths.rank_one_rate(40, mu_eff)
+    assert found == pytest.approx((5.0961889, 0.0190721, 0.0932645, 0.00116905), rel=1e-5)
+    assert nes.distance_exponent(40) == pytest.approx(1.5739443)
+
+
+def test_norm_holds_at_the_ends_of_float32():
+    rows = np.array([[3e-30, 4e-30], [3e30, 4e30], [0, 0]], np.float32)
+    np.testing.assert_allclose(linalg.norm(rows), [5e-30, 5e30, 0], rtol=1e-6)
+
+
+def test_the_box_map_stays_inside_is_continuous_and_has_an_inverse():
+    lower, upper = np.array([-1, 0, -np.inf, 2, -np.inf]), np.array([3, np.inf, 5, 2, np.inf])
+    soft = box.soft_zone(lower, upper, np.ones(5))
+    into = jax.jit(lambda u: box.into_box(u, lower, upper, soft))
+    xs = into(np.linspace(-30, 30, 6001)[:, None] * np.ones(5))
+    assert np.all((xs >= lower) & (xs <= upper))
+    assert np.abs(np.diff(xs, axis=0)).max() < 0.01 + 1e-12
+    np.testing.assert_allclose(into(jax.jit(box.out_of_box)(xs, lower, upper, soft)), xs, atol=1e-12)
