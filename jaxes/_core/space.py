@@ -42,6 +42,9 @@ class Space:
         floats = [leaf.dtype for leaf in jax.tree.leaves(x0) if is_array(leaf) and leaf.dtype.kind == "f"]
         single = floats and np.float64 not in floats
         dtype = jax.dtypes.canonicalize_dtype(dtype or (np.float32 if single else np.float64))
+        for variable in self.variables:
+            if dtype == np.float32 and np.max(np.abs(variable.integers())) >= 2**31:
+                raise ValueError(f"{variable!r} needs 64-bit integers; search it in float64.")
         shapes = tuple(variable.shape for variable in self.variables)
         layout = SpaceLayout(self.treedef, shapes, (dtype,) * len(shapes), (), dtype, self)
 
@@ -101,7 +104,9 @@ class SpaceLayout(Layout):
         xp = jnp if isinstance(flat, jax.Array) else np
         coordinates = self.treedef.flatten_up_to(super().unravel(flat))
         with jax.numpy_rank_promotion("allow"):
-            values = [v.decode(xp.asarray(part), xp) for v, part in zip(self.space.variables, coordinates)]
+            values = [
+                v.decode(xp.asarray(part), xp)[()] for v, part in zip(self.space.variables, coordinates)
+            ]
         return self.treedef.unflatten(values)
 
     def complete(self, point: Any) -> Any:

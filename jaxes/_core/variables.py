@@ -46,6 +46,10 @@ class Variable(abc.ABC):
         low, high = self.ends()
         return (high - low + 1) / 4
 
+    def integers(self) -> Any:
+        """The values that decide how wide an integer has to be to hold all of them."""
+        return 0
+
     def _arguments(self) -> list[str]:
         return []
 
@@ -193,13 +197,14 @@ class Integer(Variable):
 
     def decode(self, coordinate: Any, xp: Any) -> Any:
         steps = _nearest(coordinate, *self.ends(), xp)
-        if max(np.max(np.abs(self.low)), np.max(np.abs(self.high))) > np.iinfo(steps.dtype).max:
-            raise ValueError(f"{self!r} needs 64-bit integers; search it in float64.")
         return steps + self._origin.astype(steps.dtype)
 
     def encode(self, value: Any, dtype: np.dtype, xp: Any) -> Any:
         value = value if value.dtype.kind in "if" else value.astype(int)
         return _within((value - self._origin).astype(dtype), *self.ends(), xp)
+
+    def integers(self) -> Any:
+        return np.min(self.low), np.max(self.high)
 
     def _arguments(self) -> list[str]:
         return [str(self.low), str(self.high)]
@@ -250,8 +255,6 @@ class Choices(Variable):
         if self.on_host:
             return index
         kind = {"f": coordinate.dtype, "b": self._table.dtype}.get(self._table.dtype.kind, index.dtype)
-        if kind == index.dtype and np.any(self._table.astype(kind) != self._table):
-            raise ValueError(f"{self!r} needs 64-bit integers; search it in float64.")
         return xp.asarray(self._table.astype(kind))[index]
 
     def encode(self, value: Any, dtype: np.dtype, xp: Any) -> Any:
@@ -261,6 +264,9 @@ class Choices(Variable):
         kind = min(kind, dtype) if kind.kind == self._table.dtype.kind == "f" else kind
         same = value.astype(kind)[..., None] == self._table.astype(kind)
         return xp.where(xp.any(same, axis=-1), xp.argmax(same, axis=-1).astype(dtype), np.nan)
+
+    def integers(self) -> Any:
+        return self._table if self._table.dtype.kind in "iu" else 0
 
     def objects(self, index: np.ndarray) -> Any:
         """The choices with these numbers: one object, or an array of them."""

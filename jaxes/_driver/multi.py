@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -91,6 +92,8 @@ def minimize_multi(
     progress: bool | None = None,
     history: bool | Callable[[Step], Any] = False,
     callback: Callable[[Front], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    mesh: jax.sharding.Mesh | None = None,
 ) -> Front:
     """Find the trade-offs between several objectives. Arguments not listed here are those of `minimize`.
 
@@ -131,6 +134,7 @@ def minimize_multi(
         on_error=on_error,
         dtype=dtype,
         history=history,
+        mesh=mesh,
     )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the front so far, not {callback!r}.")
@@ -148,7 +152,9 @@ def minimize_multi(
 
     try:
         watch = None if callback is None else lambda result: callback(front(result))
-        return front(solve(problem, deadline=deadline, progress=progress, callback=watch))
+        return front(
+            solve(problem, deadline=deadline, progress=progress, callback=watch, checkpoint=checkpoint)
+        )
     except Exception as error:
         if hasattr(error, "jaxes_result"):
             error.jaxes_result = front(error.jaxes_result)

@@ -1,5 +1,6 @@
 """Bringing a space and a method together."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from jaxes._core.space import Space, read_space
 from jaxes._core.strategy import Strategy, find_option, layers, takes_option, with_options
 from jaxes._driver.starts import Starts
+from jaxes._math.ranks import default_popsize
 from jaxes._strategies.mixed.cat_cma_margin import cat_cma_margin
 
 
@@ -23,8 +25,14 @@ def _is_discrete(space: Space | None) -> bool:
 
 
 def discrete_method(starts: Starts) -> Strategy | None:
-    """What "auto" takes for a space with discrete variables; None for any other problem."""
-    return cat_cma_margin() if _is_discrete(starts.space) else None
+    """What "auto" takes for a space with discrete variables; None for any other problem.
+
+    Rounding makes a problem rugged, so the population grows with the number of discrete variables.
+    """
+    if not _is_discrete(starts.space):
+        return None
+    discrete = starts.space.flat(lambda variable: variable.discrete)
+    return cat_cma_margin(popsize=default_popsize(len(discrete)) + int(5 * math.log(discrete.sum())))
 
 
 def fit_to_space(strategy: Strategy, starts: Starts) -> tuple[Strategy, tuple[np.ndarray, ...] | None]:
