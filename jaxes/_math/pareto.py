@@ -50,7 +50,7 @@ def tame(values: Array) -> Array:
 
 
 def crowding(values: Array, level: Array) -> Array:
-    """The crowding distance of each row within its level: infinite at the ends, and -1 for a copy."""
+    """The crowding distance of each row within its level: at most 1, but 2 at the ends and -1 for a copy."""
     copy, values = copies(values), tame(values)
     peers = (level[:, None] == level[None, :]) & ~copy[None, :]
     total = jnp.zeros_like(values[:, 0])
@@ -64,7 +64,7 @@ def crowding(values: Array, level: Array) -> Array:
         gap += least(peers & (order[None, :] < order[:, None]), -column)
         span = -least(peers, -column) - least(peers, column)
         total += jnp.where(span > 0, gap / jnp.where(span > 0, span, 1), 0)
-    return jnp.where(copy, -1, total / values.shape[1])
+    return jnp.where(copy, -1, jnp.minimum(total / values.shape[1], 2))
 
 
 def first_rows(ranks: Array, size: int) -> Array:

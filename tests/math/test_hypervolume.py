@@ -92,7 +92,7 @@ def test_selection_drops_the_least_contributor_one_at_a_time(objectives):
 def test_crowding_is_measured_within_each_level():
     values = np.array([[0, 4], [1, 2], [3, 1], [4, 0], [1, 2], [2, 3], [5, 1]], float)
     found = jax.jit(pareto.crowding)(values, np.array([0, 0, 0, 0, 0, 1, 1]))
-    np.testing.assert_allclose(found, [np.inf, 0.75, 0.625, np.inf, -1, np.inf, np.inf])
+    np.testing.assert_allclose(found, [2, 0.75, 0.625, 2, -1, 2, 2])
 
 
 def test_genetic_operators_have_their_distributions_and_fill_the_box():

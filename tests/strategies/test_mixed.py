@@ -69,10 +69,12 @@ def test_margin_agrees_with_the_authors_code_at_every_step():
 
 
 def test_cat_cma_agrees_with_the_authors_code_at_every_step():
-    es = jaxes.cat_cma_margin(space=(*SPACE, Categorical([0, 1, 2]), Categorical(range(5))), gap=1)
+    """All integers have one range here: the peer pads shorter ones, which gives them a false threshold."""
+    ordered = (SPACE[0], Integer(-4, 4, shape=2), SPACE[2])
+    es = jaxes.cat_cma_margin(space=(*ordered, Categorical([0, 1, 2]), Categorical(range(5))), gap=1)
     state = es.init(jax.random.key(0), (*X0, None, None), 0.3)
     corrected = jax.jit(bind(es, state.layout).gaussian.corrected)
-    peer = cmaes.CatCMAwM([[-1e9, 1e9]] * 2, [[0, 1]] * 2 + [list(range(-4, 5))] * 3, [3, 5])
+    peer = cmaes.CatCMAwM([[-1e9, 1e9]] * 2, [list(range(-4, 5))] * 5, [3, 5])
     for _ in range(60):
         model, categories = corrected(state.model.ordered), state.model.categories
         hand_over(peer, model)
@@ -106,7 +108,7 @@ def test_cat_cma_agrees_with_the_authors_code_at_every_step():
 def test_workers_that_share_a_state_learn_from_values_alone():
     es = jaxes.cma_es_margin(space=SPACE, gap=1)
     state = es.init(jax.random.key(0), X0, 1.0)
-    for step in range(300):
+    for step in range(200):
         xs, _ = es.ask(state, jax.random.key(step))
         state = es.tell(state, np.asarray(fun(xs)), xs=xs)
     assert es.best(state)[1] < 1e-8

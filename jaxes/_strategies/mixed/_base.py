@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
+from jaxes._math import linalg
 from jaxes._math.margin import Marginal
 from jaxes._strategies.cma._base import CovarianceAdaptation
 from jaxes._strategies.mixed._grid import Grid
@@ -80,12 +81,33 @@ class GridAdaptation(Method):
         steps = self.cma.sample(model.inner, key).noise
         return Sample(self.points(model, self.offsets(model, steps.y)), steps)
 
+    def _plausible(self, model: Model, drawn: Array, steps: Array) -> Array:
+        """The `drawn` steps, conditioned on `steps` in the real coordinates and in widely spread integers.
+
+        Filling in discrete coordinates regardless of the others would break the learned correlations. The
+        steps would then look too long, and sigma would grow without end.
+        """
+        now = self.marginal(model)
+        scale = (now.stretch * now.spread)[None]
+        root = self.cma.shape(model.inner, self.identity()) * (model.inner.sigma / now.spread)[None]
+        correlation = root.T @ root
+        blur = jnp.where((scale[0] > 0.5) & ~self.grid.binary, 1 / (12 * scale[0] ** 2), 1e6)
+        blur = jnp.where(self.grid.discrete, blur, 0) + 10 * self.dim * float(jnp.finfo(self.dtype).eps)
+        return drawn + scale * (
+            linalg.solve(correlation + jnp.diag(blur), (steps - drawn) / scale) @ correlation
+        )
+
     def adopt(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
         model = self.corrected(model)
+
+        def towards(drawn: Array) -> Array:
+            step_to = jax.vmap(self.grid.step_to, (0, 0, None, None))
+            return step_to(points, drawn, self.marginal(model), model.soft)
+
         drawn = (model.stretch * model.inner.sigma)[None] * sample.noise.y
-        steps = jax.vmap(self.grid.step_to, (0, 0, None, None))(
-            points, drawn, self.marginal(model), model.soft
-        )
+        steps = towards(drawn)
+        if self.grid.discrete.any():
+            steps = jnp.where(self.grid.discrete[None], towards(self._plausible(model, drawn, steps)), steps)
         at_origin = self.cma.move(model.inner, self.zeros(), None)  # so that tiny steps keep their digits
         adopted = self.cma.adopt(at_origin, sample, steps / model.stretch[None], edited)
         return adopted._replace(points=jnp.where(edited[:, None], points, sample.points))
