@@ -120,7 +120,8 @@ def cma_es_im(
         space: A variable or a pytree of them; `minimize` hands over its own.
         popsize: Samples in a generation; 4 + floor(3 ln d) by default.
         box: Penalise a sample by its squared distance, over d, from the integers' ranges and from within 1
-            of each bit's threshold. As in the paper, only a sample without a penalty can reach the target.
+            of each bit's threshold. The penalty counts as a violation: the best point is the best of those
+            with the least, and only one with none can reach the target.
         least_jump: Where the geometric distribution of the mutations starts, 0 or 1. The paper does not
             say; 1 comes nearer to its Table 2.
 
