@@ -17,6 +17,7 @@ from jaxes._core.options import flag, is_traced
 from jaxes._core.start import read_key, read_mean, read_sigma, read_start
 from jaxes._core.state import Pending, State
 from jaxes._core.stop import Rules
+from jaxes._math.batching import vary_with
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -250,7 +251,7 @@ def read_fitness(method: Method, fitness: Array, source: str = "fitness has") ->
 def _start(strategy: Strategy, layout: Layout, key: Array, mean: Array, sigma: Array) -> State:
     state = generation.start(bind(strategy, layout), key, mean, sigma)
     check_state_fits(strategy.name, layout.dim, state)
-    return state
+    return vary_with(state, (strategy, key, mean, sigma))
 
 
 @jax.jit

@@ -6,18 +6,17 @@ from concurrent.futures import Executor
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxes._core.options import x64_is_on
-from jaxes._core.start import KEY_IMPL
 from jaxes._core.strategy import Strategy
 from jaxes._driver.evaluator import Evaluator
 from jaxes._driver.mesh import MeshEvaluator
 from jaxes._driver.plain import Call, Fallback, PlainEvaluator
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
-from jaxes._driver.step import Calling, batched
+from jaxes._driver.step import Calling
 from jaxes._driver.traced import TracedEvaluator
+from jaxes._driver.tracing import trace_objective
 
 _ADVICE = "so it runs as plain Python, which is slower. Pass jit=False to say that this is meant."
 
@@ -40,11 +39,6 @@ def fallback_for(name: str, error: Exception | None) -> Fallback:
     return Fallback(f"JAX cannot trace {name} ({cause}), {_ADVICE}", None if blames_tracing(error) else error)
 
 
-def _on_device(leaf: Any) -> Any:
-    """NumPy data as JAX arrays, which tracers can index."""
-    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc" else leaf
-
-
 @dataclasses.dataclass
 class Objective:
     """An objective with all that decides how it is called."""
@@ -61,16 +55,9 @@ class Objective:
 
     def trace(self, shapes: Shapes) -> Program:
         """The objective for a sample of these shapes, or a slice of one, traced now."""
-        layout = shapes.state.layout
         rows = self.calling.rows_at_once(shapes.size, shapes.slice_size)
         rows = rows if self.mesh is None or self.by_trial else -(-rows // self.mesh.size)
-        xs = jax.eval_shape(layout.unravel, jax.ShapeDtypeStruct((rows, layout.dim), layout.dtype))
-        keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0, impl=KEY_IMPL), rows))
-        has_arrays = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(self.args))
-        args = jax.tree.map(_on_device, self.args) if has_arrays else self.args
-        program = Program.trace(
-            batched(self.fun, args, self.calling, layout), xs, keys if self.calling.has_key else None
-        )
+        program = trace_objective(self.fun, self.args, self.calling, shapes.state.layout, rows)
         self._latest = shapes, program
         return program
 

@@ -4,13 +4,17 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import lax
 
 from jaxes._core import options
 from jaxes._core.state import State
 from jaxes._core.stop import Rules, Stop, judge
 from jaxes._core.strategy import Strategy, bind, check_state, check_strategy
-from jaxes._driver.step import Calling, Step, batched, step
+from jaxes._driver.shapes import shapes_of
+from jaxes._driver.step import Batched, Calling, Step, batched, step
+from jaxes._driver.tracing import trace_objective, trace_record
+from jaxes._math.batching import in_shard_map, vary_with
 
 
 def read_args(args: Any) -> tuple[Any, ...]:
@@ -21,6 +25,21 @@ def read_args(args: Any) -> tuple[Any, ...]:
 def read_target(target: Any) -> Any:
     """The value at which a search has succeeded, or None."""
     return options.number("target", target, -math.inf, math.inf, ends="[)")
+
+
+def _scan(
+    calling: Calling, length: int, es: Strategy, objective: Batched, record: Any, state: State, rules: Rules
+) -> tuple[State, Any]:
+    method = bind(es, state.layout)
+
+    def body(state: State, _: None) -> tuple[State, Any]:
+        taken = step(method, state, objective, calling, rules)
+        return taken.state, None if record is None else record(taken)
+
+    return lax.scan(body, judge(method, state, rules), length=length)
+
+
+_compiled_scan = jax.jit(_scan, static_argnums=(0, 1))
 
 
 def run(
@@ -43,7 +62,7 @@ def run(
 
     Use it inside your own `jit`, `vmap` or `grad`; use `minimize` to just get an answer. A trial that has
     stopped stays as it is. The status is judged anew on entry, so a later call with a lower target, or
-    with `stop=False`, goes on. Outside `jit`, each call compiles.
+    with `stop=False`, goes on. Outside `jit`, calls that differ only in numbers share a compilation.
 
     Args:
         es: The strategy.
@@ -67,12 +86,17 @@ def run(
     length = options.whole("generations", generations, 0)
     layout = check_state(state, single=True).layout
     calling = Calling(has_key, has_aux, vectorized, share_key, slice_size)
-    objective = batched(fun, read_args(args), calling, layout)
-    rules = Rules.of(stop, read_target(target))
-    method = bind(check_strategy(es), layout)
+    args, rules = read_args(args), Rules.of(stop, read_target(target))
+    if record is not None and not callable(record):
+        raise TypeError(f"record must be a function of a step, not {record!r}.")
 
-    def body(state: State, _: None) -> tuple[State, Any]:
-        taken = step(method, state, objective, calling, rules)
-        return taken.state, None if record is None else record(taken)
-
-    return lax.scan(body, judge(method, state, rules), length=length)
+    if not options.is_traced((check_strategy(es), state, args, rules)) and not in_shard_map():
+        shapes = shapes_of(es, layout)
+        objective = trace_objective(
+            fun, args, calling, layout, calling.rows_at_once(shapes.size, shapes.slice_size)
+        )
+        programs = objective, trace_record(record, es, shapes, objective)
+        if not options.is_traced(programs):
+            return _compiled_scan(calling, length, es, *programs, state, rules)
+    state = vary_with(state, (es, args, rules))
+    return _scan(calling, length, es, batched(fun, args, calling, layout), record, state, rules)

@@ -96,7 +96,7 @@ def as_values(value: Any, xp: Any) -> Any:
         return xp.asarray(value, dtype=None if xp is jnp else float)
     except (TypeError, ValueError) as error:
         raise ReturnError(
-            f"fun must return a number, not a {type(value).__name__}. If it returns (value, aux), pass has_aux=True."
+            f"fun must return a number, not a {type(value).__name__}. For (value, aux) pass has_aux=True."
         ) from error
 
 

@@ -16,7 +16,8 @@ from jaxes._core.strategy import Strategy, bind
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, core_count, lane_axes, trace_of
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
-from jaxes._driver.step import Calling, Step, read_values, step
+from jaxes._driver.step import Calling, Step, step
+from jaxes._driver.tracing import trace_record
 
 _CACHE_BYTES = 768 * 1024  # a block of about this size stays in a core's cache
 _MOST_LANES = 64  # on a CPU; more would only make the last trials of a batch dearer
@@ -69,27 +70,12 @@ class TracedEvaluator(Evaluator):
         history: bool | Callable[[Step], Any],
     ) -> None:
         self.shapes, self.calling = shapes, calling
-        step_shapes = self._step_shapes(strategy, objective)
-        record, self.longest_chunk = None, _LONGEST_CHUNK
-        if callable(history):
-            record = Program.trace(history, step_shapes)
-            self.longest_chunk = int(
-                np.clip(_TRACE_BYTES // max(1, tree_bytes(record.outputs)), 1, _LONGEST_CHUNK)
-            )
+        record = trace_record(history, strategy, shapes, objective)
+        entry_bytes = 1 if record is None else max(1, tree_bytes(record.outputs))
+        self.longest_chunk = int(np.clip(_TRACE_BYTES // entry_bytes, 1, _LONGEST_CHUNK))
         self.kept = self.longest_chunk if history else 0
         self.alone = _runs_alone((strategy, objective, record))
         self.programs = jax.tree.map(jnp.asarray, (strategy, (objective, record)))
-
-    def _step_shapes(self, strategy: Strategy, objective: Program) -> Step:
-        """What a history function is given. Raises if the objective's values have the wrong shape."""
-        state, size = self.shapes.state, self.shapes.size
-        values, aux = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), objective.outputs
-        )
-        values = jax.eval_shape(
-            lambda es, values: read_values(bind(es, state.layout), values), strategy, values
-        )
-        return Step(state, jax.eval_shape(state.layout.unravel, self.shapes.sample.points), values, aux)
 
     def plan(self, trials: int) -> Plan:
         fitting = self.shapes.trials_that_fit

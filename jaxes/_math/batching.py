@@ -1,4 +1,4 @@
-"""Per-trial choices that stay cheap under `vmap`."""
+"""Per-trial choices that stay cheap under `vmap`, and well typed under `shard_map`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -32,6 +32,26 @@ def lazily(due: Array, work: Callable[[T], T], value: T) -> T:
     A plain `lax.cond` would run both branches under `vmap`.
     """
     return lax.cond(any_trial(due), lambda v: select(due, work(v), v), lambda v: v, value)
+
+
+def in_shard_map() -> bool:
+    """Whether this is being traced inside a `shard_map`."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def vary_with(tree: T, sources: Any) -> T:
+    """`tree`, with every leaf typed as differing between devices wherever some source does.
+
+    Under `shard_map`, `scan` refuses a carry that starts alike on all devices and then comes to differ.
+    XLA removes these selections.
+    """
+    if not in_shard_map():
+        return tree
+    flag = jnp.array(True)
+    for source in jax.tree.leaves(sources):
+        if isinstance(source, jax.Array):
+            flag &= jnp.all(source == source)
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), tree)
 
 
 def all_finite(tree: Any) -> Array:

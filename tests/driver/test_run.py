@@ -23,6 +23,15 @@ def test_a_stopped_trial_stays_as_it_is_and_goes_on_for_a_lower_target():
     assert ES.best(search(last, 1e-9)[0])[1] <= 1e-9 < ES.best(last)[1]
 
 
+def test_calls_outside_jit_share_a_compilation(compilations):
+    state = ES.init(jax.random.key(0), np.ones(3))
+    for centre in (1.0, 5.0):
+        compilations.clear()
+        last, _ = jaxes.run(ES, lambda x, data: sphere(x - data), state, 80, args=(np.full(3, centre),))
+        np.testing.assert_allclose(ES.mean(last), centre, atol=1e-2)
+    assert not compilations
+
+
 def test_slices_and_shared_keys():
     def fun(x, key, weight):
         return weight * sphere(x), jax.random.uniform(key)

@@ -1,0 +1,53 @@
+"""The user's objective and record function as programs for a given search."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxes._core.layout import Layout
+from jaxes._core.start import KEY_IMPL
+from jaxes._core.strategy import Strategy, bind
+from jaxes._driver.program import Program
+from jaxes._driver.shapes import Shapes
+from jaxes._driver.step import Calling, Step, batched, read_values
+
+
+def _on_device(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """`args` with their NumPy data as JAX arrays, which tracers can index."""
+
+    def is_data(leaf: Any) -> bool:
+        return isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
+
+    def moved(arg: Any) -> Any:
+        if not any(map(is_data, jax.tree.leaves(arg))):
+            return arg
+        return jax.tree.map(lambda leaf: jax.device_put(leaf) if is_data(leaf) else leaf, arg)
+
+    return tuple(map(moved, args))
+
+
+def trace_objective(
+    fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, layout: Layout, rows: int
+) -> Program:
+    """The objective as a function of so many unravelled points, and of their keys or None."""
+    xs = jax.eval_shape(layout.unravel, jax.ShapeDtypeStruct((rows, layout.dim), layout.dtype))
+    keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0, impl=KEY_IMPL), rows))
+    return Program.trace(
+        batched(fun, _on_device(args), calling, layout), xs, keys if calling.has_key else None
+    )
+
+
+def trace_record(record: Any, strategy: Strategy, shapes: Shapes, objective: Program) -> Program | None:
+    """`record` as a function of a step, if it is a function. Raises if the objective's values do not fit."""
+    layout = shapes.state.layout
+    values, aux = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct((shapes.size, *leaf.shape[1:]), leaf.dtype), objective.outputs
+    )
+    values = jax.eval_shape(lambda es, values: read_values(bind(es, layout), values), strategy, values)
+    if not callable(record):
+        return None
+    return Program.trace(
+        record, Step(shapes.state, jax.eval_shape(layout.unravel, shapes.sample.points), values, aux)
+    )
