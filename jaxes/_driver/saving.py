@@ -42,7 +42,8 @@ def named_arrays(tree: Any) -> dict[str, np.ndarray]:
 
 def describe_layout(layout: Layout) -> list[Any]:
     """The names and shapes in a point."""
-    point = jax.eval_shape(layout.unravel, jax.ShapeDtypeStruct((layout.dim,), np.float32))
+    with jax.enable_x64(layout.dtype == np.float64):
+        point = jax.eval_shape(layout.unravel, jax.ShapeDtypeStruct((layout.dim,), layout.dtype))
     return [[name, list(leaf.shape)] for name, leaf in _named(point).items()]
 
 
