@@ -46,3 +46,14 @@ def check_inside(layout: Layout, x0: np.ndarray, lower: Any, upper: Any) -> None
         raise ValueError(
             f"x0 must be inside the bounds, but coordinate {i} is {x0[i]}, outside [{low[i]}, {high[i]}]."
         )
+
+
+def inward(low: Any, high: Any, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Known sides in `dtype`, rounded so that the box does not grow."""
+    low, high = np.asarray(low, float), np.asarray(high, float)
+    with np.errstate(over="ignore"):
+        near_low, near_high = low.astype(dtype), high.astype(dtype)
+    inner_low = np.where(near_low < low, np.nextafter(near_low, np.inf), near_low)
+    inner_high = np.where(near_high > high, np.nextafter(near_high, -np.inf), near_high)
+    fits = inner_low <= inner_high
+    return np.where(fits, inner_low, near_low), np.where(fits, inner_high, near_high)

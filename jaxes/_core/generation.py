@@ -173,7 +173,7 @@ def tell(
         key=_next_key(state.key),
         model=model,
         best=best,
-        watch=observe(state.watch, values, improved, closer, completed, rules),
+        watch=observe(method, state.watch, values, improved, closer, completed, rules),
         generation=generation,
         evaluations=count.add(state.evaluations, jnp.sum(active, dtype=jnp.int32)),
         checks=count.add(state.checks, method.checks(state.model, sample, proposal)),
@@ -197,7 +197,7 @@ def replace(
         typical = norm(spread) / method.dim**0.5
         factor = sigma / (typical if uniform else jnp.where(spread > 0, spread, sigma))
     model = method.move(state.model, mean, factor)
-    usable = _fault(method, model, model) == 0
+    usable = _fault(method, model, method.witnesses(model)) == 0
     model = select(usable, model, state.model)
     repaired = mean is not None and sigma is not None
     fault = _code(~usable | ((state.fault == int(Status.BAD_START)) & (not repaired)), Status.BAD_START)

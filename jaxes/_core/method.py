@@ -35,6 +35,9 @@ class Method(abc.ABC):
     objectives: int = 1
     slice_size: int | None = None  # rows to evaluate at a time, if a whole sample is too large; see `rows`
     patience: float = 1  # stretches the stagnation rule, for a method that pauses by design
+    # For a method that mutates some samples however far it has converged: the rule on equal values then
+    # watches the best of each generation alone, and for at least this many generations.
+    vigil: int | None = None
     array_options: ClassVar[tuple[str, ...]] = ()  # the numeric options that need not be scalars
 
     def __init__(self, layout: Layout) -> None:

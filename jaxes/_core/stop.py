@@ -71,7 +71,13 @@ def first_watch(mean: Array, sigma: Array) -> Watch:
 
 
 def observe(
-    watch: Watch, fitness: Array, improved: Array, closer: Array, completed: Array | bool, rules: Rules
+    method: Method,
+    watch: Watch,
+    fitness: Array,
+    improved: Array,
+    closer: Array,
+    completed: Array | bool,
+    rules: Rules,
 ) -> Watch:
     """Remember one tell. `improved`: it had a new best point. `closer`: one of less violation."""
     valid = fitness < jnp.inf
@@ -82,7 +88,8 @@ def observe(
     if rules.tol_fun is not None:
         tolerance = jnp.maximum(tolerance, jnp.asarray(rules.tol_fun, fitness.dtype))
     level = jnp.where(watch.level < jnp.inf, watch.level, low)
-    calm = (jnp.maximum(high, level) - jnp.minimum(low, level) <= tolerance) & ~closer
+    top = high if method.vigil is None else low
+    calm = (jnp.maximum(top, level) - jnp.minimum(low, level) <= tolerance) & ~closer
     record = seen & completed & (high < watch.lowest_worst)
     steps = jnp.asarray(completed, jnp.int32)
     return watch._replace(
@@ -108,7 +115,7 @@ def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array
         verdicts.append((jnp.all(small), Status.TOL_X))
         verdicts.append((watch.varied & jnp.all(small | (mean + 0.2 * spread == mean)), Status.NO_EFFECT))
     if tolerance.tol_fun is not None:
-        calm = watch.calm >= min(10 + 30 * dim // method.size, 1000)
+        calm = watch.calm >= max(min(10 + 30 * dim // method.size, 1000), method.vigil or 0)
         verdicts += [(calm & watch.varied, Status.TOL_FUN), (calm, Status.FLAT)]
     if tolerance.stagnation is not None:
         wait = jnp.maximum(100 + 100 * dim**1.5 / method.size, method.constant(state.generation) / 2)

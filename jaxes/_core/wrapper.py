@@ -19,6 +19,7 @@ class Wrapper(Method):
         self.objectives = inner.objectives
         self.slice_size = inner.slice_size
         self.patience = inner.patience
+        self.vigil = inner.vigil
 
     def inner_sample(self, sample: Sample) -> Sample:
         """The sample as `inner` drew it."""

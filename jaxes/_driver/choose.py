@@ -5,6 +5,7 @@ from typing import Any
 from jaxes._core.box import box_options
 from jaxes._core.layout import Layout
 from jaxes._core.strategy import Strategy, find_option, takes_option, with_options
+from jaxes._driver.spaces import discrete_method, fit_to_space
 from jaxes._driver.starts import Starts
 from jaxes._strategies.registry import look_up, methods
 from jaxes._wrappers.bounds import with_bounds
@@ -32,9 +33,10 @@ def _automatic(starts: Starts) -> str:
 
 def choose(named: Strategy | None, starts: Starts) -> Strategy:
     """The named or automatic strategy, given the box and the space, or wrapped for them."""
-    strategy = named or methods()[_automatic(starts)].factory()
-    if starts.box is not None:
-        lower, upper = (Layout.unravel_spread(starts.layout, side) for side in starts.box)
+    strategy = named or discrete_method(starts) or methods()[_automatic(starts)].factory()
+    strategy, box = (strategy, starts.box) if starts.space is None else fit_to_space(strategy, starts)
+    if box is not None:
+        lower, upper = (Layout.unravel_spread(starts.layout, side) for side in box)
         if not takes_option(strategy, "lower"):
             return with_bounds(strategy, lower, upper)
         if find_option(strategy, "lower") is not None or find_option(strategy, "upper") is not None:

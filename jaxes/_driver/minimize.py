@@ -37,6 +37,7 @@ def minimize(
     stop: bool | Stop = True,
     restarts: str | bool | None = None,
     bounds: Any = None,
+    space: Any = None,
     args: tuple[Any, ...] = (),
     has_key: bool = False,
     has_aux: bool = False,
@@ -75,6 +76,8 @@ def minimize(
             a named method does not.
         bounds: `(lower, upper)` as numbers, arrays or pytrees; a `(low, high)` pair for each coordinate,
             with None for an open side; or `scipy.optimize.Bounds`. `fun` sees no point outside.
+        space: A `Real`, `Integer`, `Ordinal`, `Binary` or `Categorical`, or any pytree of them. `fun`, `x0`
+            and the result then have its structure and true values, and `x0` and `sigma0` may be left out.
         args: Further arguments of `fun`.
         has_key: `fun(x, key, *args)` takes a JAX key of its own for each point.
         has_aux: `fun` returns `(value, aux)`; a `history` function sees the aux.
@@ -123,6 +126,7 @@ def minimize(
         stop=stop,
         restarts=restarts,
         bounds=bounds,
+        space=space,
         args=args,
         jit=jit,
         executor=executor,

@@ -14,7 +14,7 @@ from jaxes._core.layout import as_arrays
 from jaxes._core.memory import host_memory, tree_bytes
 from jaxes._core.options import x64_is_on
 from jaxes._core.stop import Rules
-from jaxes._core.strategy import Strategy, check_start, find_option, takes_option
+from jaxes._core.strategy import Strategy, check_start, takes_option
 from jaxes._driver import restarts as restart_rules
 from jaxes._driver.choose import choose, read_method
 from jaxes._driver.mesh import read_mesh
@@ -22,6 +22,7 @@ from jaxes._driver.objective import Objective, fallback_for
 from jaxes._driver.plain import Fallback
 from jaxes._driver.run import read_args, read_target
 from jaxes._driver.shapes import Shapes, shapes_of
+from jaxes._driver.spaces import space_of
 from jaxes._driver.starts import Starts, first_start, read_seed
 from jaxes._driver.step import Calling, ReturnError
 
@@ -183,8 +184,7 @@ def read_problem(
         raise ValueError(f"target must be one number, not {target!r}.")
     history = history if callable(history) else options.flag("history", history)
     seed = read_seed(seed)
-    if space is None and named is not None:
-        space = find_option(named, "space")
+    space = space_of(named, space)
 
     def set_up(x64: bool, dtype: Any) -> Setup:
         starts = Starts.read(x0, sigma0, bounds, space, dtype, seed)

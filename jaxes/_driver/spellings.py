@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxes._core.box import flat_box
+from jaxes._core.box import flat_box, inward
 from jaxes._core.layout import Layout
 
 
@@ -70,10 +70,4 @@ def read_bounds(bounds: Any, layout: Layout | None) -> tuple[Any, Any]:
 def inward_box(layout: Layout, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
     """The flat sides in the dtype of the search, rounded so that the box does not grow."""
     exact = Layout(layout.treedef, layout.shapes, layout.dtypes, layout.others, np.dtype(np.float64))
-    low, high = map(np.asarray, flat_box(exact, lower, upper))
-    with np.errstate(over="ignore"):
-        near_low, near_high = low.astype(layout.dtype), high.astype(layout.dtype)
-    inner_low = np.where(near_low < low, np.nextafter(near_low, np.inf), near_low)
-    inner_high = np.where(near_high > high, np.nextafter(near_high, -np.inf), near_high)
-    fits = inner_low <= inner_high
-    return np.where(fits, inner_low, near_low), np.where(fits, inner_high, near_high)
+    return inward(*flat_box(exact, lower, upper), layout.dtype)

@@ -121,10 +121,12 @@ class Starts:
                 raise ValueError("x0 must return a point of the same structure and shapes for every key.")
             check_start(strategy, self.layout, mean)
             return np.asarray(mean)
-        if self.x0 is None and self.box is not None and run > 0:
+        if self.x0 is None and run > 0:
             share = np.asarray(
                 jax.random.uniform(_start_key(self.seed, trial, run), self.mean.shape, jnp.float32)
             )
+            if self.box is None:
+                return self.space.anywhere(share).astype(self.layout.dtype)
             return np.clip((1 - share) * self.box[0] + share * self.box[1], *self.box)
         return self.mean
 

@@ -4,6 +4,7 @@ The rates are those of Hansen's CMA-ES tutorial, which the NES and MA-ES papers 
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +15,9 @@ from jaxes._math.ranks import effective_size
 Scalar = float | Array
 
 
-def chi(dim: int) -> float:
+def chi(dim: Any) -> Any:
     """The expected length of a standard normal vector."""
-    return math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+    return dim**0.5 * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
 
 
 def sigma_path_rate(dim: int, mu_eff: float) -> float:
@@ -58,7 +59,7 @@ def cumulate(path: Array, rate: Scalar, mu_eff: float, step: Array) -> Array:
     return (1 - rate) * path + (rate * (2 - rate) * mu_eff) ** 0.5 * step
 
 
-def csa_factor(length: Array, dim: int, c_sigma: Scalar, d_sigma: Scalar) -> Array:
+def csa_factor(length: Array, dim: int | Array, c_sigma: Scalar, d_sigma: Scalar) -> Array:
     """The factor on sigma for a path of this length, at most e as in pycma."""
     return jnp.exp(jnp.minimum(1, c_sigma / d_sigma * (length / chi(dim) - 1)))
 

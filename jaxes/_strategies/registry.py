@@ -11,6 +11,11 @@ from jaxes._core.strategy import Strategy
 from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.gradient.open_es import open_es
 from jaxes._strategies.gradient.pgpe import pgpe
+from jaxes._strategies.mixed.cat_cma_margin import cat_cma_margin
+from jaxes._strategies.mixed.cma_es_im import cma_es_im
+from jaxes._strategies.mixed.cma_es_margin import cma_es_margin
+from jaxes._strategies.multi.mo_cma_es import mo_cma_es
+from jaxes._strategies.multi.nsga2 import nsga2
 from jaxes._strategies.nes.dx_nes_ic import dx_nes_ic
 from jaxes._strategies.nes.fm_nes import fm_nes
 from jaxes._strategies.nes.xnes import xnes
@@ -35,6 +40,11 @@ _LINES: list[tuple[Callable[..., Strategy], str, str, str]] = [
     (cma_es, "continuous", "O(n d^2)", "Hansen 2016"),
     (open_es, "continuous", "O(n d)", "Salimans et al. 2017"),
     (pgpe, "continuous", "O(n d)", "Sehnke et al. 2010"),
+    (cma_es_margin, "mixed", "O(n d^2)", "Hamano et al. 2022"),
+    (cma_es_im, "mixed", "O(n d^2)", "Hansen 2011"),
+    (cat_cma_margin, "mixed", "O(n d^2)", "Hamano et al. 2025"),
+    (mo_cma_es, "multi mixed", "O(n d^2 + n^2)", "Voss et al. 2010, Hamano et al. 2022"),
+    (nsga2, "multi mixed", "O(n d + n^2)", "Deb et al. 2002"),
 ]
 
 _METHODS = {

@@ -9,7 +9,7 @@ from jax import Array
 from jaxes._core.box import box_options, check_inside, flat_box
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
-from jaxes._core.strategy import Strategy, check_strategy
+from jaxes._core.strategy import Strategy, check_strategy, find_option
 from jaxes._core.wrapper import Wrapper
 from jaxes._math import box
 
@@ -103,5 +103,7 @@ def with_bounds(strategy: Strategy, lower: Any = None, upper: Any = None) -> Str
         >>> bool(jnp.all((xs >= 0) & (xs <= 1)))
         True
     """
-    numeric = {"inner": check_strategy(strategy), **box_options(lower, upper)}
+    if find_option(check_strategy(strategy), "space") is not None:
+        raise ValueError("This strategy has a space; give each jaxes.Real in it its own bounds.")
+    numeric = {"inner": strategy, **box_options(lower, upper)}
     return Strategy("with-bounds", Bounded, {}, numeric)

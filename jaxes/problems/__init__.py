@@ -11,12 +11,30 @@ from jaxes.problems._fm_nes import (
     rosenbrock,
     sphere,
 )
+from jaxes.problems._margin import (
+    ds_int,
+    ds_lotz,
+    ellipsoid_int,
+    ellipsoid_leading_ones,
+    ellipsoid_one_max,
+    sphere_int,
+    sphere_leading_ones,
+    sphere_one_max,
+)
+from jaxes.problems._multi import dtlz1, dtlz2, zdt1, zdt2, zdt3
 from jaxes.problems._problem import Problem, rotate, shift
 
 __all__ = [
     "Problem",
     "cigar",
+    "ds_int",
+    "ds_lotz",
+    "dtlz1",
+    "dtlz2",
     "ellipsoid",
+    "ellipsoid_int",
+    "ellipsoid_leading_ones",
+    "ellipsoid_one_max",
     "get",
     "ic_cigar",
     "ic_ellipsoid",
@@ -27,4 +45,10 @@ __all__ = [
     "rotate",
     "shift",
     "sphere",
+    "sphere_int",
+    "sphere_leading_ones",
+    "sphere_one_max",
+    "zdt1",
+    "zdt2",
+    "zdt3",
 ]
