@@ -77,15 +77,18 @@ def _load_function(text: str) -> Callable[..., Any]:
 
 
 def _problem_arguments(flags: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `minimize` that describe the problem."""
     dim = options.whole("--dim", flags.dim)
     if ":" in flags.problem or flags.problem.endswith(".py"):
-        arguments = {"fun": _load_function(flags.problem)}
+        arguments: dict[str, Any] = {"fun": _load_function(flags.problem)}
         if dim is None:
             raise ValueError("Your own objective needs --dim, the number of its coordinates.")
-        arguments["x0"] = np.zeros(dim)  # type: ignore[assignment]
+        arguments["x0"] = np.zeros(dim)
     else:
         problem = problems.get(flags.problem, dim)
-        arguments, dim = problem.arguments, problem.dim
+        if problem.objectives > 1:
+            raise ValueError(f"{problem.name} has several objectives; in Python, use jaxes.minimize_multi.")
+        arguments, dim = problem.arguments | {"dtype": np.float64}, problem.dim
     given = {
         "x0": None if flags.x0 is None else np.full(dim, flags.x0),
         "sigma0": flags.sigma0,
@@ -120,14 +123,12 @@ def _as_json(result: Result, seconds: float) -> str:
 def _run(flags: argparse.Namespace) -> int:
     began = time.perf_counter()
     method, arguments = _method(flags.method, flags.popsize), _problem_arguments(flags)
-    built_in = ":" not in flags.problem
     result = minimize(
         **arguments,
         method=method,
         trials=None if flags.trials == 1 and not flags.json else flags.trials,
         seed=flags.seed,
         max_evals=flags.max_evals,
-        dtype=np.float64 if built_in else None,
     )
     print(_as_json(result, time.perf_counter() - began) if flags.json else result)
     return 130 if np.any(result.status == Status.INTERRUPTED) else 0

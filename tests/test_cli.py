@@ -58,6 +58,7 @@ def test_check_fails_only_if_a_cell_disagrees(monkeypatch, capsys):
         ("run fm-nes sphere --max-evals 3", "below one population"),
         ("run fm-nes missing.py:f --dim 2", "no file missing.py"),
         ("run fm-nes model.py --dim 2", "FILE.py:FUNCTION"),
+        ("run nsga2 zdt1", "minimize_multi"),
         ("reproduce fm-nes/table9", "Did you mean"),
         ("reproduce fm-nes --only nothing", "No cell"),
     ],
