@@ -1,0 +1,1 @@
+"""Matrix adaptation: strategies that learn a root of the covariance, or no covariance at all."""
