@@ -1,0 +1,206 @@
+"""The constraints of one call of `minimize`: who treats them, and how they are called."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes._core import options
+from jaxes._core.box import flat_box
+from jaxes._core.constraints import DEFAULT_EQ_TOL, KINDS, Prepared, function_option, on_flat
+from jaxes._core.layout import Layout
+from jaxes._core.strategy import Strategy, find_option, layers, options_of, with_options
+from jaxes._driver.affine import is_affine
+from jaxes._driver.callbacks import Host, Ledger, Plain
+from jaxes._driver.objective import Objective, fallback_for
+from jaxes._driver.plain import Call, Fallback
+from jaxes._driver.program import Program
+from jaxes._driver.starts import Starts
+from jaxes._math.linear_system import check_consistent
+from jaxes._wrappers.constraints import with_constraints
+
+_LARGEST_SYSTEM = 10**6  # entries of A up to which linear equalities are checked beforehand
+
+
+@jax.jit
+def _value(program: Program, point: Array) -> Array:
+    return program(point)
+
+
+@jax.jit
+def _slopes(program: Program, point: Array) -> tuple[Array, Array]:
+    return jax.jacrev(program)(point), program(point)
+
+
+@jax.tree_util.register_pytree_node_class
+class Traced(Prepared):
+    """The option that stands for a function which was traced in this call."""
+
+    on_host = False
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return int(self.program.outputs.size)
+
+    def rows(self, points: Array, wanted: Array) -> Array:
+        return jax.vmap(self.program)(points)
+
+    def at(self, point: np.ndarray) -> np.ndarray:
+        return np.asarray(_value(self.program, point))
+
+    def tree_flatten(self) -> tuple[list[Program], None]:
+        return [self.program], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "Traced":
+        return cls(*children)
+
+
+def _trace(name: str, function: Any, layout: Layout) -> Program:
+    return Program.trace(on_flat(name, function, layout), jax.ShapeDtypeStruct((layout.dim,), layout.dtype))
+
+
+def _check_linear(program: Program, layout: Layout, eq_tol: Any) -> None:
+    if 0 < program.outputs.size * layout.dim <= _LARGEST_SYSTEM and is_affine(program.code.jaxpr):
+        matrix, offset = map(np.asarray, _slopes(program, jnp.zeros(layout.dim, layout.dtype)))
+        if np.isfinite(matrix).all() and np.isfinite(offset).all():
+            check_consistent(matrix, -offset, float(eq_tol))
+
+
+def _in_each_layer(
+    strategy: Strategy, change: Callable[[int, dict[str, Any]], Any], depth: int = 0
+) -> Strategy:
+    """A copy with the options that `change(depth, options)` returns for each layer."""
+    own = options_of(strategy)
+    inner = {"inner": _in_each_layer(own["inner"], change, depth + 1)} if "inner" in own else {}
+    return with_options(strategy, **change(depth, own), **inner)
+
+
+def _handed_over(strategy: Strategy, given: dict[str, Any]) -> Strategy:
+    """Each function goes to the innermost layer that takes it. What none takes, a wrapper does."""
+    slots = {name: depth for depth, layer in enumerate(layers(strategy)) for name in options_of(layer)}
+    for name in given:
+        if find_option(strategy, name) is not None:
+            raise ValueError(f"The strategy has an {name} of its own; pass it either there or as {name}=.")
+    strategy = _in_each_layer(
+        strategy, lambda depth, _: {n: given[n] for n in given if slots.get(n) == depth}
+    )
+    left = {name: function for name, function in given.items() if name not in slots}
+    return with_constraints(strategy, **left) if left else strategy
+
+
+@dataclasses.dataclass
+class Constraining:
+    """The arguments `ineq`, `eq` and `eq_tol`, and the functions that the strategy brings itself."""
+
+    given: dict[str, Any]
+    eq_tol: float
+    objective: Objective
+    plain: bool  # whether the user asked for plain Python
+    strict: bool  # whether the user asked for tracing
+    _functions: dict[tuple[int, str], Any] = dataclasses.field(default_factory=dict)  # by depth and name
+    _ledgers: dict[tuple[int, str], Ledger] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def read(cls, ineq: Any, eq: Any, eq_tol: Any, objective: Objective, jit: Any) -> "Constraining":
+        """From the arguments of `minimize`, before the objective is traced."""
+        given = {name: function_option(name, f) for name, f in zip(KINDS, (ineq, eq)) if f is not None}
+        eq_tol = options.number("eq_tol", options.or_default(eq_tol, DEFAULT_EQ_TOL), ends="[)")
+        if np.ndim(eq_tol):
+            raise ValueError("eq_tol must be one number; scale the equalities to give each its own.")
+        return cls(given, eq_tol, objective, objective.fallback is not None, bool(jit))
+
+    def precisions(
+        self, named: Strategy | None, choices: list[Any], layout: Callable[[], Layout]
+    ) -> list[Any]:
+        """The choices of precision, less the first if a constraint can be traced only in the second."""
+        own = [(n, options_of(layer).get(n)) for layer in (layers(named) if named else []) for n in KINDS]
+        functions = [(name, f) for name, f in [*self.given.items(), *own] if f is not None]
+
+        def traces(x64: bool, name: str, function: Any) -> bool:
+            with jax.enable_x64(x64):
+                shapes = layout()
+                try:
+                    _trace(name, function, shapes)
+                except Exception:
+                    return False
+            return True
+
+        if self.plain or len(choices) == 1:
+            return choices
+        return choices[1:] if any(not traces(True, *f) and traces(False, *f) for f in functions) else choices
+
+    def attach(self, strategy: Strategy, starts: Starts) -> Strategy:
+        """The strategy with all constraints, each traced now or called back."""
+        strategy = _handed_over(strategy, self.given)
+
+        def prepare(depth: int, own: dict[str, Any]) -> dict[str, Any]:
+            changes = {"eq_tol": self._tolerance(own["eq_tol"])} if "eq_tol" in own else {}
+            for name in KINDS:
+                if own.get(name) is not None:
+                    self._functions[depth, name] = own[name]
+                    changes[name] = ready = self._prepared(depth, name, strategy, starts)
+                    if name == "eq" and isinstance(ready, Traced):
+                        _check_linear(ready.program, starts.layout, changes["eq_tol"])
+            return changes
+
+        return _in_each_layer(strategy, prepare)
+
+    def _tolerance(self, own: Any) -> Any:
+        if own is not None and self.eq_tol not in (DEFAULT_EQ_TOL, own):
+            raise ValueError("The strategy has an eq_tol of its own; pass it either there or as eq_tol=.")
+        return options.or_default(own, self.eq_tol)
+
+    def _prepared(self, depth: int, name: str, strategy: Strategy, starts: Starts) -> Prepared:
+        function, layout, fallback = self._functions[depth, name], starts.layout, Fallback()
+        if not (self.plain or layout.needs_host):
+            try:
+                program = _trace(name, function, layout)
+            except Exception as error:
+                if self.strict:
+                    raise
+                fallback = fallback_for(name, error)
+            else:
+                if self.strict or program.agrees_with(_trace(name, function, layout)):
+                    return Traced(program)
+                fallback = fallback_for(name, None)
+
+        first = (depth, name) not in self._ledgers
+        ledger = self._ledgers.setdefault((depth, name), Ledger())
+        call = Call(function, (), self.objective.forgiving, options.x64_is_on())
+        box = flat_box(layout, find_option(strategy, "lower"), find_option(strategy, "upper"))
+        try:
+            plain = Plain.of(
+                Host(name, call, layout, self.objective.executor, ledger), np.clip(starts.mean, *box)
+            )
+        except Exception as error:
+            if fallback.suspect is not None and type(error) is not type(fallback.suspect):
+                raise fallback.suspect from None
+            raise
+        if first and fallback.warning is not None:
+            options.warn(fallback.warning)
+        return plain
+
+    def as_given(self, strategy: Strategy) -> Strategy:
+        """An attached strategy with the user's own functions, which outlive this call."""
+        return _in_each_layer(
+            strategy, lambda at, _: {n: f for (d, n), f in self._functions.items() if d == at}
+        )
+
+    def direct_calls(self, trials: int) -> np.ndarray:
+        """The calls that counted the values of a plain function or checked starts, for the first trial."""
+        calls = max((ledger.direct_calls for ledger in self._ledgers.values()), default=0)
+        return np.where(np.arange(trials) == 0, calls, 0)
+
+    def raise_failure(self) -> None:
+        """Raise what a plain function has raised inside the compiled search, if anything."""
+        for ledger in self._ledgers.values():
+            if ledger.error is not None:
+                raise ledger.error

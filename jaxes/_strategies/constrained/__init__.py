@@ -1,0 +1,1 @@
+"""Methods that take constraints as functions."""

@@ -1,0 +1,78 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxes
+from jaxes import problems
+from jaxes._strategies.cma.one_plus_one_cma_es import one_plus_one_cma_es
+from tests.helpers import assert_stays_finite, drive, sphere
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+def test_g07_is_solved_at_the_usual_cost_in_any_units(compilations):
+    problem = problems.cec2006(7)
+
+    def solve(unit, units):
+        scaled = dataclasses.replace(
+            problem,
+            fun=lambda x: unit * (problem.fun(x) - problem.minimum),
+            ineq=lambda x: units * problem.ineq(x),
+            minimum=0.0,
+            tolerance=unit * 1e-4,
+        )
+        return jaxes.minimize(**scaled.arguments, trials=6)
+
+    plain = solve(1.0, np.ones(8))
+    assert plain.success.all()
+    assert np.median(plain.nfev) == pytest.approx(3760, rel=0.25)
+    compilations.clear()
+    np.testing.assert_array_equal(solve(2.0**-30, 2.0 ** np.arange(-40, 40, 10)).nfev, plain.nfev)
+    assert not compilations
+
+
+def test_equalities_use_their_slack():
+    problem = problems.cec2006(5)  # its minimum is 1.4e-3 below that without slack
+    assert jaxes.minimize(**problem.arguments, trials=4, max_evals=10_000, restarts=False).success.all()
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        one_plus_one_cma_es(),
+        jaxes.with_resampling(jaxes.fm_nes()),
+        jaxes.active_ma_es(),
+        jaxes.repair_ma_es(),
+    ],
+    ids=lambda es: es.name,
+)
+def test_any_strategy_meets_both_kinds_of_constraint(inner):
+    def ineq(x):
+        return jnp.where(x[3] > 2.5, jnp.nan, x[0] - 0.5)
+
+    result = jaxes.minimize(
+        lambda x: sphere(x - 2),
+        np.zeros(4),
+        method=inner,
+        ineq=ineq,
+        eq=lambda x: x[1] - x[2] - 1,
+        target=2.75,
+    )
+    assert result.success, result
+    assert ineq(result.x) <= 0
+    assert abs(result.x[1] - result.x[2] - 1) <= 1e-6
+
+
+def test_bounds_go_inside_the_constraints_and_an_empty_feasible_set_stays_finite():
+    def ineq(x):
+        return jnp.where(jnp.all(jnp.abs(x) <= 1), sphere(x - 2), 0)
+
+    es = jaxes.with_bounds(jaxes.with_constraints(jaxes.cma_es(), ineq=ineq), -1, 1)
+    first = es.init(jax.random.key(0), np.zeros(2, np.float32), 1.0)
+    last = drive(es, first, sphere, 3000)
+    assert_stays_finite(first, last)
+    np.testing.assert_allclose(es.best(last)[0], 1, atol=1e-5)
+    assert last.best.violation == pytest.approx(2)
