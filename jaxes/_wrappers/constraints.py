@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes._core import options
 from jaxes._core.constraints import Constraints, equality_options, function_option
 from jaxes._core.generation import active_rows
 from jaxes._core.layout import Layout

@@ -10,6 +10,7 @@ from jaxes._core import options
 from jaxes._core.box import box_options
 from jaxes._core.constraints import Checked, function_option, prepared
 from jaxes._core.gaussian import Steps
+from jaxes._core.generation import active_rows
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._strategies.constrained._base import Constrained
@@ -48,7 +49,7 @@ class Interior(Constrained):
             k = int(np.argmin(values <= 0))
             raise ValueError(
                 f"This method needs a feasible start, but value {k} of ineq(x0) is {values[k]:.6g}, not at "
-                'most 0. Find one with minimize(lambda x: 0.0, x0, ineq=ineq, target=0), or use method="auto".'
+                'most 0. Use method="auto", or find one with minimize(lambda x: 0, x0, ineq=ineq, target=0).'
             )
 
     @property
@@ -93,4 +94,4 @@ class Interior(Constrained):
         adopted = super().adopt(model, Sample(drawn.points, drawn.steps), points, edited)
         values, calls = self.examine(adopted.points, edited)
         values = jnp.where(edited[:, None], values, old.values)
-        return self.offer(model, adopted, values, old.calls + calls, edited | sample.active)
+        return self.offer(model, adopted, values, old.calls + calls, edited | active_rows(sample))
