@@ -38,12 +38,6 @@ class Prepared(abc.ABC):
         return points
 
 
-def calls_host(tree: Any) -> bool:
-    """Whether a strategy holds a plain Python constraint."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Prepared))
-    return any(isinstance(node, Prepared) and node.on_host for node in nodes)
-
-
 def function_option(name: str, function: Any) -> Any:
     """A constraint function as a numeric option. A `Partial` stays, so its arguments can be swept."""
     if function is None or isinstance(function, jax.tree_util.Partial):

@@ -19,10 +19,14 @@ from jax import Array, lax
 from jaxes._core.constraints import Prepared, as_vector
 from jaxes._core.layout import Layout
 from jaxes._core.options import warn
+from jaxes._core.state import State
+from jaxes._core.stop import Rules
+from jaxes._driver.evaluator import Evaluator, Plan, Trace
 from jaxes._driver.plain import Call, Failure, call_all
 
 _HOSTS: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
 _TOKENS = itertools.count()
+_MOST_IN_TURN = 64  # trials that advance in turns
 
 
 @dataclasses.dataclass
@@ -128,3 +132,24 @@ class Plain(Prepared):
     @classmethod
     def tree_unflatten(cls, size: int, children: Any) -> "Plain":
         return cls(size, *children)
+
+
+class CallingBack(Evaluator):
+    """An evaluator whose strategy has plain constraints."""
+
+    def __init__(self, inner: Evaluator, ledgers: list[Ledger]) -> None:
+        self.inner, self.ledgers = inner, ledgers
+        self.longest_chunk, self.adaptive = inner.longest_chunk, inner.adaptive
+
+    def plan(self, trials: int) -> Plan:
+        """A block for each trial: one that had stopped in a shared block would go on calling."""
+        plan = self.inner.plan(trials)
+        return Plan(1, min(trials, plan.lanes * plan.blocks, _MOST_IN_TURN), 1)
+
+    def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
+        """If a constraint raises, so does this, and the states stay as they were."""
+        advanced = jax.block_until_ready(self.inner.advance(states, rules, steps))
+        for ledger in self.ledgers:
+            if ledger.error is not None:
+                raise ledger.error
+        return advanced

@@ -15,7 +15,8 @@ from jaxes._core.constraints import DEFAULT_EQ_TOL, KINDS, Prepared, function_op
 from jaxes._core.layout import Layout
 from jaxes._core.strategy import Strategy, find_option, layers, options_of, with_options
 from jaxes._driver.affine import is_affine
-from jaxes._driver.callbacks import Host, Ledger, Plain
+from jaxes._driver.callbacks import CallingBack, Host, Ledger, Plain
+from jaxes._driver.evaluator import Evaluator
 from jaxes._driver.objective import Objective, fallback_for
 from jaxes._driver.plain import Call, Fallback
 from jaxes._driver.program import Program
@@ -199,8 +200,11 @@ class Constraining:
         calls = max((ledger.direct_calls for ledger in self._ledgers.values()), default=0)
         return np.where(np.arange(trials) == 0, calls, 0)
 
-    def raise_failure(self) -> None:
-        """Raise what a plain function has raised inside the compiled search, if anything."""
-        for ledger in self._ledgers.values():
-            if ledger.error is not None:
-                raise ledger.error
+    @property
+    def on_host(self) -> bool:
+        """Whether any constraint is plain Python."""
+        return bool(self._ledgers)
+
+    def guarded(self, evaluator: Evaluator) -> Evaluator:
+        """The evaluator, made fit for the constraints."""
+        return CallingBack(evaluator, list(self._ledgers.values())) if self.on_host else evaluator
