@@ -99,7 +99,8 @@ class _Raw(Prepared):
 
     def at(self, point: np.ndarray) -> np.ndarray:
         with jax.ensure_compile_time_eval():
-            return np.asarray(_compiled_at(self.name, self.function, self.layout, point))
+            values = _compiled_at(self.name, self.function, self.layout, point)
+        return np.zeros(0) if options.is_traced(values) else np.asarray(values)  # it may close over a tracer
 
 
 def prepared(name: str, function: Any, layout: Layout) -> Prepared:

@@ -65,7 +65,7 @@ def newton_steps(jacobians: Array, residuals: Array, sigma: Array) -> Array:
 class Repaired(NamedTuple):
     points: Array  # (n, d)
     values: Array  # (n, m), of the constraints there
-    steps: Array  # (n,), how many each row took
+    costs: Array  # (n,), of the steps that each row took
 
 
 def repair(
@@ -74,14 +74,14 @@ def repair(
     chosen: Array,
     *,
     needs: Callable[[Array], Array],
-    move: Callable[[Array, Array, Array], Array],
+    move: Callable[[Array, Array, Array], tuple[Array, int]],
     evaluate: Callable[[Array, Array], Array],
     most: int,
 ) -> Repaired:
     """Move the `chosen` rows, and again while their values need it and they still move, up to `most` times.
 
-    `move(points, values, rows)` and `evaluate(points, rows)` are told which rows are wanted. Under `vmap`
-    the loop ends once no trial has such a row.
+    `move(points, values, rows)` gives the next points and the cost of a step. It and `evaluate(points, rows)`
+    are told which rows are wanted. Under `vmap` the loop ends once no trial has such a row.
     """
     rounding = 2 * float(jnp.finfo(points.dtype).eps)
 
@@ -90,12 +90,16 @@ def repair(
 
     def body(carry: tuple[Array, Repaired, Array]) -> tuple[Array, Repaired, Array]:
         done, old, rows = carry
-        moved = move(old.points, old.values, rows)
+        moved, cost = move(old.points, old.values, rows)
         usable = rows & jnp.all(jnp.isfinite(moved), axis=1)
         moved = jnp.where(usable[:, None], moved, old.points)
         values = jnp.where(rows[:, None], evaluate(moved, rows), old.values)
         progress = jnp.any(jnp.abs(moved - old.points) > rounding * jnp.abs(moved), axis=1)
-        return done + 1, Repaired(moved, values, old.steps + rows), progress & needs(values) & known(values)
+        return (
+            done + 1,
+            Repaired(moved, values, old.costs + cost * rows.astype(jnp.int32)),
+            progress & needs(values) & known(values),
+        )
 
     first = Repaired(points, values, jnp.zeros_like(chosen, jnp.int32))
     return lax.while_loop(

@@ -33,15 +33,15 @@ def test_repair_moves_the_chosen_rows_while_they_need_it_and_counts_their_steps(
             points,
             chosen,
             needs=lambda values: values[:, 0] > 1,
-            move=lambda points, *_: points / 2,
+            move=lambda points, *_: (points / 2, 1),
             evaluate=lambda points, _: points,
             most=4,
         )
 
     points = jnp.array([[[0.5], [3.0], [3.0], [100.0]], [[1.5], [1.0], [8.0], [np.inf]]])
     found = jax.jit(jax.vmap(halve, (0, None)))(points, jnp.array([True, True, False, True]))
-    np.testing.assert_array_equal(found.steps, [[1, 2, 0, 4], [1, 1, 0, 0]])
-    np.testing.assert_array_equal(found.points, points / 2 ** found.steps[..., None])
+    np.testing.assert_array_equal(found.costs, [[1, 2, 0, 4], [1, 1, 0, 0]])
+    np.testing.assert_array_equal(found.points, points / 2 ** found.costs[..., None])
 
 
 def test_evolved_inverse_does_not_drift():

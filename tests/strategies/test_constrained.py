@@ -1,5 +1,4 @@
 import dataclasses
-import math
 
 import jax
 import jax.numpy as jnp
@@ -99,7 +98,7 @@ def test_eps_mag_es_needs_its_back_calculation_and_its_matrix_and_compiles_once(
     compilations.clear()
     assert solved(adapt_matrix=False) <= 1
     assert solved(back_calculate=False) < 5
-    solved(sigma_max=math.inf, horizon=0, repair_rate=0)
+    solved(horizon=0, repair_rate=0)
     assert not compilations
 
 
@@ -182,3 +181,13 @@ def test_the_ellipsoid_gives_the_least_generalised_eigenvalue():
 def test_bad_surfaces_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         jaxes.repair_ma_es(**options).init(jax.random.key(0), np.ones(3))
+
+
+@pytest.mark.parametrize("factory", [*INTERIOR, jaxes.eps_mag_es, jaxes.repair_ma_es])
+def test_one_dimension_traces_without_constraints_and_with_one_that_closes_over_a_tracer(factory):
+    def search(limit):
+        name = "eq" if factory is jaxes.repair_ma_es else "ineq"
+        strategies = [factory(), factory(**{name: lambda x: x - limit})]
+        return [es.best(jaxes.run(es, sphere, es.init(jax.random.key(0), 0.0), 2)[0])[0] for es in strategies]
+
+    assert [x.shape for x in jax.eval_shape(jax.vmap(search), np.ones(3))] == [(3,), (3,)]

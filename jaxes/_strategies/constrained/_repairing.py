@@ -36,14 +36,21 @@ class Repairing(Constrained):
         box = self.lower, self.upper
         return self.constraints.jacobians(points, values, rows, box, model.scale, self.autodiff)
 
+    def newton(self, model: Any, points: Array, jacobians: Array, residuals: Array) -> Array:
+        """The points after a Newton step that leaves fixed coordinates alone, inside the box."""
+        sigma = jnp.where(self.upper > self.lower, model.sigma, 0)
+        return self.reflect(points + repair.newton_steps(jacobians, residuals, sigma))
+
     def back_calculated(
         self, model: Any, drawn: Sample, points: Array, wanted: Array | bool = True
     ) -> Sample:
         """The sample with these points, and with the d and z that would have led to them."""
-        moved = wanted & jnp.any(points != drawn.points, axis=1, keepdims=True)
+        # There is nothing to learn from a fixed coordinate, and M would only become singular.
+        shifts = jnp.where((self.upper > self.lower)[None], points - drawn.points, 0)
+        moved = wanted & jnp.any(shifts != 0, axis=1, keepdims=True)
 
         def recalculate(steps: Steps) -> Steps:
-            d = steps.y + (points - drawn.points) / model.sigma[None]
+            d = steps.y + shifts / model.sigma[None]
             return Steps(jnp.where(moved, self.whiten(model, d), steps.z), d)
 
         return Sample(points, lazily(jnp.any(moved), recalculate, drawn.noise))

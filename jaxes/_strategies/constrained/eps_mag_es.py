@@ -100,23 +100,20 @@ class EpsMAgES(Repairing):
         uniform = (1 - share) * self.lower[None] + share * self.upper[None]
         return self.into_box(jnp.where(closed[None], uniform, points))
 
-    def _repaired(self, model: Model, points: Array, values: Array, picked: Array) -> tuple[Array, ...]:
-        costs = []
-
-        def move(points: Array, values: Array, rows: Array) -> Array:
-            jacobians, cost = self.jacobians(model, points, values, rows)
-            costs.append(cost + 1)
-            residuals = self.constraints.residuals(values)
-            return self.reflect(points + repair.newton_steps(jacobians, residuals, model.sigma))  # (59)
-
+    def _repaired(self, model: Model, points: Array, values: Array, picked: Array) -> repair.Repaired:
         def needs(values: Array) -> Array:
             return self.constraints.violation(values) > 0
 
+        def move(points: Array, values: Array, rows: Array) -> tuple[Array, int]:
+            jacobians, calls = self.jacobians(model, points, values, rows)
+            return self.newton(
+                model, points, jacobians, self.constraints.residuals(values)
+            ), calls + 1  # (59)
+
         evaluate, chosen = self.constraints.values, picked & needs(values)
-        points, values, steps = repair.repair(
+        return repair.repair(
             points, values, chosen, needs=needs, move=move, evaluate=evaluate, most=self.repair_steps
         )
-        return points, values, steps * costs[0]
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         violation = self.violations(sample, fitness)
@@ -193,7 +190,7 @@ def eps_mag_es(
 
     The ablations of the tutorial are `repair_rate=0` (epsilon-MA-ES), `back_calculate=False` (w/o),
     `sigma_max=math.inf` (nl), `adapt_matrix=False` (epsilon-SAg-ES), `horizon=0` (lexMAg-ES), and the
-    first and last together (lexMA-ES). They share one compilation.
+    first and last together (lexMA-ES). All of these are numbers to JAX, so other values compile nothing.
 
     Departures from the paper: `skip_ahead`; a repair calls only the constraints, so it counts in `ncev` but
     not in `nfev`; its probes stay in the box and follow the precision; it scales the rows of the Jacobian

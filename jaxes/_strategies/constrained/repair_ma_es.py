@@ -91,32 +91,32 @@ class RepairMAES(Repairing):
     def _repaired(self, model: Model, points: Array) -> tuple[Array, Array, Array]:
         """The points on the surface, the values of `eq` there, and the calls that each took."""
         points, everyone = self.reflect(points), jnp.ones(len(points), bool)
-        known, costs = self.surfaces.size, [0]
+        known = self.surfaces.size
 
         def evaluate(points: Array, rows: Array) -> Array:
             return jnp.concatenate(
                 [self.surfaces.values(points), self.constraints.values(points, rows)], axis=1
             )
 
-        def move(points: Array, values: Array, rows: Array) -> Array:
+        def move(points: Array, values: Array, rows: Array) -> tuple[Array, int]:
             if self.surfaces.is_ellipsoid and not self.constraints.size:
-                return self.reflect(self.surfaces.onto_ellipsoid(points))  # (39)
-            jacobians = self.surfaces.jacobians(points)
+                return self.reflect(self.surfaces.onto_ellipsoid(points)), 0  # (39)
+            jacobians, calls = self.surfaces.jacobians(points), 0
             if self.constraints.size:
-                others, costs[0] = self.jacobians(model, points, values[:, known:], rows)
+                others, calls = self.jacobians(model, points, values[:, known:], rows)
                 jacobians = jnp.concatenate([jacobians, others], axis=1)
-            return self.reflect(points + repair.newton_steps(jacobians, values, model.sigma))  # (45)
+            return self.newton(model, points, jacobians, values), calls + 1  # (45)
 
         def needs(values: Array) -> Array:
             return jnp.any(jnp.abs(values) > self.tolerance, axis=1)
 
-        values, steps = evaluate(points, everyone), jnp.zeros(len(points), jnp.int32)
+        values, calls = evaluate(points, everyone), jnp.zeros(len(points), jnp.int32)
         if values.size:
             # Every point takes a step, however near it is, or selection would live off the tolerance.
-            points, values, steps = repair.repair(
+            points, values, calls = repair.repair(
                 points, values, everyone, needs=needs, move=move, evaluate=evaluate, most=self.repair_steps
             )
-        return points, values[:, known:], self.constraints.calls(everyone) * (1 + steps * (costs[0] + 1))
+        return points, values[:, known:], self.constraints.calls(everyone) * (1 + calls)
 
     def checked(self, sample: Sample, values: Array, calls: Array) -> Sample:
         if self.surfaces.size:
