@@ -10,6 +10,10 @@ from jaxes._driver.result import Result
 from jaxes._driver.run import run
 from jaxes._driver.saving import load, save
 from jaxes._strategies.cma.cma_es import cma_es
+from jaxes._strategies.constrained.active_ma_es import active_ma_es
+from jaxes._strategies.constrained.constrained_one_plus_one import constrained_one_plus_one
+from jaxes._strategies.constrained.eps_mag_es import eps_mag_es
+from jaxes._strategies.constrained.repair_ma_es import repair_ma_es
 from jaxes._strategies.gradient.open_es import open_es
 from jaxes._strategies.gradient.pgpe import pgpe
 from jaxes._strategies.nes.dx_nes_ic import dx_nes_ic
@@ -17,6 +21,7 @@ from jaxes._strategies.nes.fm_nes import fm_nes
 from jaxes._strategies.nes.xnes import xnes
 from jaxes._strategies.registry import methods
 from jaxes._wrappers.bounds import with_bounds
+from jaxes._wrappers.constraints import with_constraints
 from jaxes._wrappers.resampling import with_resampling
 
 __all__ = [
@@ -24,8 +29,11 @@ __all__ = [
     "Status",
     "Stop",
     "Strategy",
+    "active_ma_es",
     "cma_es",
+    "constrained_one_plus_one",
     "dx_nes_ic",
+    "eps_mag_es",
     "fm_nes",
     "load",
     "methods",
@@ -34,10 +42,12 @@ __all__ = [
     "papers",
     "pgpe",
     "problems",
+    "repair_ma_es",
     "run",
     "save",
     "value_and_grad",
     "with_bounds",
+    "with_constraints",
     "with_resampling",
     "xnes",
 ]

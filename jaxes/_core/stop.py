@@ -111,8 +111,9 @@ def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array
         calm = watch.calm >= min(10 + 30 * dim // method.size, 1000)
         verdicts += [(calm & watch.varied, Status.TOL_FUN), (calm, Status.FLAT)]
     if tolerance.stagnation is not None:
-        wait = jnp.maximum(100 + 100 * dim**1.5 / method.size, method.constant(state.generation) / 2)
-        stalled = method.constant(watch.stalled) > tolerance.stagnation * method.patience * wait
+        least = method.patience * (100 + 100 * dim**1.5 / method.size)
+        wait = jnp.maximum(least, method.constant(state.generation) / 2)
+        stalled = method.constant(watch.stalled) > tolerance.stagnation * wait
         verdicts.append((stalled, Status.STAGNATION))
     return verdicts
 

@@ -87,7 +87,7 @@ class Campaign:
     def _evaluator(self, doublings: Any) -> Evaluator:
         if int(doublings) not in self._evaluators:
             evaluator = self.problem.objective.evaluator(*self.strategy(doublings), self.problem.history)
-            self._evaluators[int(doublings)] = evaluator
+            self._evaluators[int(doublings)] = self.problem.constraining.guarded(evaluator)
         return self._evaluators[int(doublings)]
 
     def _budgets(self, trials: np.ndarray, limits: np.ndarray, earlier: Totals | None) -> np.ndarray:
@@ -229,7 +229,7 @@ class Campaign:
             "history": self.log and self.log.table(),
             "feasible": feasible,
             "violation": totals.best.violation,
-            "ncev": totals.checks,
+            "ncev": totals.checks + problem.constraining.direct_calls(self.trials),
             "restarts": runs,
         }
         if problem.trials is None:
@@ -237,7 +237,7 @@ class Campaign:
             fields["status"] = Status(fields["status"])
         fields |= {name: layout.for_host(fields[name]) for name in ("x", "mean")}
         fields["history"] = fields["history"] and History.of(fields["history"])
-        strategy = problem.setup.strategy
+        strategy = problem.constraining.as_given(problem.setup.strategy)
         noisy = problem.objective.calling.has_key
         return Result(
             method=layers(strategy)[-1].name, strategy=strategy, dtype=layout.dtype, _noisy=noisy, **fields

@@ -37,6 +37,9 @@ def minimize(
     stop: bool | Stop = True,
     restarts: str | bool | None = None,
     bounds: Any = None,
+    ineq: Callable[[Any], Any] | None = None,
+    eq: Callable[[Any], Any] | None = None,
+    eq_tol: float = 1e-6,
     args: tuple[Any, ...] = (),
     has_key: bool = False,
     has_aux: bool = False,
@@ -75,6 +78,10 @@ def minimize(
             a named method does not.
         bounds: `(lower, upper)` as numbers, arrays or pytrees; a `(low, high)` pair for each coordinate,
             with None for an open side; or `scipy.optimize.Bounds`. `fun` sees no point outside.
+        ineq, eq, eq_tol: Functions of one point that return a number or a vector. A point is feasible if
+            `ineq(x) <= 0` and `abs(eq(x)) <= eq_tol`; NaN is not. They see no point outside `bounds`, and
+            are traced or called as plain Python as `fun` is. A method that does not take them, and "auto",
+            run inside `jaxes.with_constraints`.
         args: Further arguments of `fun`.
         has_key: `fun(x, key, *args)` takes a JAX key of its own for each point.
         has_aux: `fun` returns `(value, aux)`; a `history` function sees the aux.
@@ -123,6 +130,9 @@ def minimize(
         stop=stop,
         restarts=restarts,
         bounds=bounds,
+        ineq=ineq,
+        eq=eq,
+        eq_tol=eq_tol,
         args=args,
         jit=jit,
         executor=executor,

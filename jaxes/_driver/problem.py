@@ -17,6 +17,7 @@ from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, check_start, find_option, takes_option
 from jaxes._driver import restarts as restart_rules
 from jaxes._driver.choose import choose, read_method
+from jaxes._driver.constrain import Constraining
 from jaxes._driver.mesh import read_mesh
 from jaxes._driver.objective import Objective, fallback_for
 from jaxes._driver.plain import Fallback
@@ -47,6 +48,7 @@ class Problem:
     budget: int  # for each trial
     restarts: str | None
     history: Any
+    constraining: Constraining
 
 
 def _precisions(first: Any, dtype: Any) -> list[tuple[bool, Any]]:
@@ -163,6 +165,9 @@ def read_problem(
     stop: Any = True,
     restarts: Any = None,
     bounds: Any = None,
+    ineq: Any = None,
+    eq: Any = None,
+    eq_tol: Any = None,
     space: Any = None,
     args: Any = (),
     jit: Any = None,
@@ -174,6 +179,7 @@ def read_problem(
 ) -> Problem:
     """The problem that these arguments of `minimize` describe. `timed`: there is a timeout."""
     objective = _read_objective(fun, args, calling, jit, executor, on_error)
+    constraining = Constraining.read(ineq, eq, eq_tol, objective, jit)
     named = read_method(method)
     trials = options.whole("trials", trials)
     objective.mesh, objective.by_trial = read_mesh(mesh), (trials or 1) > 1
@@ -188,14 +194,19 @@ def read_problem(
 
     def set_up(x64: bool, dtype: Any) -> Setup:
         starts = Starts.read(x0, sigma0, bounds, space, dtype, seed)
-        strategy = choose(named, starts)
+        strategy = constraining.attach(choose(named, starts), starts)
         check_start(strategy, starts.layout, starts.mean)
         return Setup(x64, starts, strategy, shapes_of(strategy, starts.layout))
 
-    setup = _settle(objective, set_up, _precisions(first_start(x0, seed), dtype), jit)
-    if mesh is not None and objective.fallback is not None:
-        raise ValueError("A mesh needs an objective that JAX can trace; for plain Python, pass executor=.")
+    precisions = constraining.precisions(
+        named,
+        _precisions(first_start(x0, seed), dtype),
+        lambda: Starts.read(x0, sigma0, bounds, space, None, seed).layout,
+    )
+    setup = _settle(objective, set_up, precisions, jit)
+    if mesh is not None and (objective.fallback is not None or constraining.on_host):
+        raise ValueError("A mesh needs functions that JAX can trace; for plain Python, pass executor=.")
     _check_results_fit(trials or 1, setup.shapes)
     budget = _read_budget(max_evals, timed, setup)
     restarts = _read_restarts(restarts, named is None and max_evals is not None, setup)
-    return Problem(setup, objective, trials, rules, budget, restarts, history)
+    return Problem(setup, objective, trials, rules, budget, restarts, history, constraining)

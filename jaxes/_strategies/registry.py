@@ -9,6 +9,10 @@ from typing import TypeVar
 
 from jaxes._core.strategy import Strategy
 from jaxes._strategies.cma.cma_es import cma_es
+from jaxes._strategies.constrained.active_ma_es import active_ma_es
+from jaxes._strategies.constrained.constrained_one_plus_one import constrained_one_plus_one
+from jaxes._strategies.constrained.eps_mag_es import eps_mag_es
+from jaxes._strategies.constrained.repair_ma_es import repair_ma_es
 from jaxes._strategies.gradient.open_es import open_es
 from jaxes._strategies.gradient.pgpe import pgpe
 from jaxes._strategies.nes.dx_nes_ic import dx_nes_ic
@@ -33,6 +37,10 @@ _LINES: list[tuple[Callable[..., Strategy], str, str, str]] = [
     (dx_nes_ic, "continuous", "O(n d^2)", "Nomura et al. 2021"),
     (fm_nes, "continuous", "O(n d^2)", "Nomura and Ono 2021"),
     (cma_es, "continuous", "O(n d^2)", "Hansen 2016"),
+    (eps_mag_es, "constrained", "O(d^3)", "Hellwig and Beyer 2018"),
+    (active_ma_es, "constrained", "O((n + m) d^2)", "Spettel and Beyer 2019"),
+    (repair_ma_es, "constrained", "O(d^3 + n m^2 d)", "Spettel and Beyer 2020"),
+    (constrained_one_plus_one, "constrained", "O(m d (d + m))", "Arnold and Hansen 2012"),
     (open_es, "continuous", "O(n d)", "Salimans et al. 2017"),
     (pgpe, "continuous", "O(n d)", "Sehnke et al. 2010"),
 ]

@@ -9,7 +9,7 @@ from jax import Array
 from jaxes._core.box import box_options, check_inside, flat_box
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
-from jaxes._core.strategy import Strategy, check_strategy
+from jaxes._core.strategy import Strategy, check_strategy, options_of, takes_option, with_options
 from jaxes._core.wrapper import Wrapper
 from jaxes._math import box
 
@@ -103,5 +103,12 @@ def with_bounds(strategy: Strategy, lower: Any = None, upper: Any = None) -> Str
         >>> bool(jnp.all((xs >= 0) & (xs <= 1)))
         True
     """
-    numeric = {"inner": check_strategy(strategy), **box_options(lower, upper)}
-    return Strategy("with-bounds", Bounded, {}, numeric)
+    own = options_of(check_strategy(strategy))
+    if not (takes_option(strategy, "ineq") or takes_option(strategy, "eq")):
+        return Strategy("with-bounds", Bounded, {}, {"inner": strategy, **box_options(lower, upper)})
+    # Constraints must see the points that the objective sees, so the box goes inside them.
+    if "lower" not in own:
+        return with_options(strategy, inner=with_bounds(own["inner"], lower, upper))
+    if own["lower"] is not None or own["upper"] is not None:
+        raise ValueError(f"This {strategy.name} has bounds of its own already.")
+    return with_options(strategy, **box_options(lower, upper))

@@ -4,11 +4,13 @@ import inspect
 from collections.abc import Callable
 
 from jaxes._strategies.registry import look_up
-from jaxes.problems import _fm_nes
+from jaxes.problems import _cec2006, _constrained, _fm_nes
 from jaxes.problems._problem import Problem
 
 _FACTORIES: dict[str, Callable[..., Problem]] = {
-    factory.__name__.replace("_", "-"): factory for module in (_fm_nes,) for factory in module.FACTORIES
+    factory.__name__.replace("_", "-"): factory
+    for module in (_fm_nes, _constrained, _cec2006)
+    for factory in module.FACTORIES
 }
 
 

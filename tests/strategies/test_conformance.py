@@ -18,7 +18,14 @@ from tests.subjects import subject_for
 
 STEPS = 24  # past the first refresh of every method
 SWEEP = (0.3, 0.45)
+
+
+def far_wall(x):
+    return jnp.sum(x["w"] ** 2) - 1e4
+
+
 WRAPPED = {
+    "with-constraints": ("cma-es", lambda es: jaxes.with_constraints(es, ineq=far_wall)),
     "with-resampling": ("fm-nes", jaxes.with_resampling),
     "with-bounds": ("cma-es", lambda es: jaxes.with_bounds(es, -1.0, {"w": 2.5, "b": None})),
 }
