@@ -199,6 +199,7 @@ def replace(
     model = method.move(state.model, mean, factor)
     usable = _fault(method, model, method.witnesses(model)) == 0
     model = select(usable, model, state.model)
+    model = method.forget(model) if forget_best else model
     repaired = mean is not None and sigma is not None
     fault = _code(~usable | ((state.fault == int(Status.BAD_START)) & (not repaired)), Status.BAD_START)
     watch = first_watch(*method.extent(model))

@@ -38,6 +38,9 @@ def minimize(
     restarts: str | bool | None = None,
     bounds: Any = None,
     space: Any = None,
+    ineq: Callable[[Any], Any] | None = None,
+    eq: Callable[[Any], Any] | None = None,
+    eq_tol: float = 1e-6,
     args: tuple[Any, ...] = (),
     has_key: bool = False,
     has_aux: bool = False,
@@ -78,6 +81,10 @@ def minimize(
             with None for an open side; or `scipy.optimize.Bounds`. `fun` sees no point outside.
         space: A `Real`, `Integer`, `Ordinal`, `Binary` or `Categorical`, or any pytree of them. `fun`, `x0`
             and the result then have its structure and true values, and `x0` and `sigma0` may be left out.
+        ineq, eq, eq_tol: Functions of one point that return a number or a vector. A point is feasible if
+            `ineq(x) <= 0` and `abs(eq(x)) <= eq_tol`; NaN is not. They see no point outside `bounds`, and
+            are traced or called as plain Python as `fun` is. A method that does not take them, and "auto",
+            run inside `jaxes.with_constraints`.
         args: Further arguments of `fun`.
         has_key: `fun(x, key, *args)` takes a JAX key of its own for each point.
         has_aux: `fun` returns `(value, aux)`; a `history` function sees the aux.
@@ -127,6 +134,9 @@ def minimize(
         restarts=restarts,
         bounds=bounds,
         space=space,
+        ineq=ineq,
+        eq=eq,
+        eq_tol=eq_tol,
         args=args,
         jit=jit,
         executor=executor,
