@@ -39,6 +39,11 @@ def learn(old: Covariance, decay: Scalar, c_1: Scalar, path: Array, weights: Arr
     )
 
 
+def learn_rank_mu(old: Covariance, rate: Scalar, weights: Array, z: Array) -> Covariance:
+    """`C <- (1 - rate) C + rate sum_i weights_i y_i y_i^T`, for a method without a path."""
+    return old._replace(recent=(1 - rate) * old.recent + linalg.weighted_outer(rate * weights, z, z))
+
+
 def refactor(old: Covariance, symmetric: bool = False) -> tuple[Covariance, Array]:
     """The same C, up to a scale that belongs on sigma, with K = I; and the root of that scale.
 

@@ -26,6 +26,14 @@ def rank_with_infeasible(fitness: Array, squared_lengths: Array) -> Array:
     return rank(fitness, jnp.where(fitness < jnp.inf, 0, squared_lengths))
 
 
+def fold_pairs(weights: Array, rows: int, sign: int) -> Array:
+    """The weights for `rows` samples: all of them, or the first of each mirrored pair.
+
+    `sign` is -1 to weigh something odd in z, and 1 for something even.
+    """
+    return weights if rows == len(weights) else weights[:rows] + sign * weights[rows:]
+
+
 def distance_exponent(dim: int) -> float:
     """h_inv: the root a > 0 of (1 + a^2) exp(a^2 / 2) = 0.24 (d + 10), by bisection."""
     low, high = 0.0, 10.0

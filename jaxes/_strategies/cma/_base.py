@@ -6,12 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._core import options
 from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.options import or_default
 from jaxes._math import covariance, linalg, paths
-from jaxes._math.ranks import default_popsize, effective_size, log_weights, positive_weights, rank
+from jaxes._math.ranks import effective_size, log_weights, positive_weights
+from jaxes._strategies._selection import population, sample_weights
 
 
 class Model(NamedTuple):
@@ -22,15 +24,47 @@ class Model(NamedTuple):
     updates: Array  # t
 
 
-def legacy_rates(dim: int, mu_eff: float) -> tuple[float, float, float]:
-    """c_sigma, c_c and c_cov = c_1 + c_mu of Hansen's Java program."""
+def legacy_rates(dim: int, mu_eff: float, root_of_2: float = 1.41) -> tuple[float, float, float]:
+    """c_sigma, c_c and c_cov = c_1 + c_mu of Hansen's Java program, which rounds the root of 2."""
     rank_mu = min(1, (2 * mu_eff - 1) / ((dim + 2) ** 2 + mu_eff))
-    c_cov = 2 / (mu_eff * (dim + 1.41) ** 2) + (1 - 1 / mu_eff) * rank_mu
+    c_cov = 2 / (mu_eff * (dim + root_of_2) ** 2) + (1 - 1 / mu_eff) * rank_mu
     return (mu_eff + 2) / (dim + mu_eff + 3), 4 / (dim + 4), c_cov
 
 
-class CovarianceAdaptation(Gaussian):
-    """Constants, sampling and update of CMA-ES; see `cma_es` for the options."""
+def rate_options(c_sigma: Any, c_c: Any, c_1: Any, c_mu: Any) -> dict[str, Any]:
+    """The rates of the two paths and of the two updates of a covariance, checked."""
+    return {
+        "c_sigma": options.number("c_sigma", c_sigma, 0, 1, ends="(]"),
+        "c_c": options.number("c_c", c_c, 0, 1, ends="(]"),
+        "c_1": options.rate("c_1", c_1),
+        "c_mu": options.rate("c_mu", c_mu),
+    }
+
+
+class Factored(Gaussian):
+    """Sampling from the `cov` of a model, and refreshing its factor."""
+
+    symmetric: bool = False
+
+    def shape(self, model: Any, z: Array) -> Array:
+        return z @ model.cov.factor.T
+
+    def whiten(self, model: Any, y: Array) -> Array:
+        return (linalg.solve if self.symmetric else linalg.solve_lower)(model.cov.factor, y)
+
+    def std(self, model: Any) -> Array:
+        return model.sigma * model.cov.lengths
+
+    def refresh(self, model: Any) -> Any:
+        cov, scale = covariance.refactor(model.cov, self.symmetric)
+        return model._replace(cov=cov, sigma=model.sigma * scale)
+
+
+class CovarianceAdaptation(Factored):
+    """Constants and update of CMA-ES; see `cma_es` for the options."""
+
+    stalls: bool = True  # whether p_c pauses while sigma grows fast
+    path_gain: paths.Scalar = 1.0  # on what enters the paths
 
     def __init__(
         self,
@@ -46,9 +80,7 @@ class CovarianceAdaptation(Gaussian):
     ) -> None:
         super().__init__(layout)
         dim = self.dim
-        self.size = size = popsize or max(default_popsize(dim), 2 * (mu or 0))
-        if mu is not None and mu >= size:
-            raise ValueError(f"mu must be below popsize = {size}, not {mu}.")
+        self.size = size = population(dim, popsize, mu)
         legacy = constants == "legacy"
         pivot = (mu or size // 2) + 1 if legacy else (size + 1) / 2 if mu is None else mu + 0.5
         weights = positive_weights(size, pivot)
@@ -80,27 +112,16 @@ class CovarianceAdaptation(Gaussian):
         cov = covariance.first_covariance(self.identity())
         return Model(mean, sigma, cov, self.zeros(), jnp.zeros((), jnp.int32))
 
-    def shape(self, model: Any, z: Array) -> Array:
-        return z @ model.cov.factor.T
-
-    def whiten(self, model: Any, y: Array) -> Array:
-        return (linalg.solve if self.symmetric else linalg.solve_lower)(model.cov.factor, y)
-
-    def std(self, model: Any) -> Array:
-        return model.sigma * model.cov.lengths
-
     def update(self, model: Any, sample: Sample, fitness: Array) -> Any:
         z, y = sample.noise
-        weights = self.weights[rank(fitness)]
-        if sample.foreign is not None:  # a point from elsewhere must not push the distribution away
-            weights = jnp.where(sample.foreign, jnp.maximum(weights, 0), weights)
+        weights = sample_weights(self.weights, sample, fitness)
         positive = jnp.maximum(weights, 0)
-        z_w, y_w = positive @ z, positive @ y
+        z_w, y_w = self.path_gain * (positive @ z), positive @ y
 
         updates = model.updates + 1
         sigma_path = paths.cumulate(model.sigma_path, self.c_sigma, self.mu_eff, z_w)
         length = jnp.sqrt(linalg.squared_norm(sigma_path))
-        h = self.constant(paths.path_is_short(length, self.dim, self.c_sigma, updates))
+        h = self.constant(paths.path_is_short(length, self.dim, self.c_sigma, updates) if self.stalls else 1)
         path = paths.cumulate(model.cov.path, self.c_c, self.mu_eff, h * z_w)
 
         decay = 1 - self.c_1 - self.c_mu * jnp.sum(weights) + (1 - h) * self.c_1 * self.c_c * (2 - self.c_c)
@@ -113,10 +134,6 @@ class CovarianceAdaptation(Gaussian):
             sigma_path=sigma_path,
             updates=updates,
         )
-
-    def refresh(self, model: Any) -> Any:
-        cov, scale = covariance.refactor(model.cov, self.symmetric)
-        return model._replace(cov=cov, sigma=model.sigma * scale)
 
     def witnesses(self, model: Any) -> Any:
         # Every z enters the mean, if only with weight 0, and finite z of bounded length keep K finite.

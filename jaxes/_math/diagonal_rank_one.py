@@ -1,0 +1,67 @@
+"""The covariance D (I + v v^T) D of VD-CMA and CR-FM-NES, and its natural gradient in linear time.
+
+The diagonal D is no argument here: the methods keep it in their step sizes, and y is a step divided by it.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes._math.linalg import squared_norm
+from jaxes._math.noise import normal
+
+_LARGEST_CHANGE = 0.7  # of v and of each entry of D, relative to their sizes
+
+
+def first_direction(key: Array, like: Array) -> Array:
+    """A random v of about unit length. The natural gradient is singular at v = 0."""
+    return normal(key, like.shape, like.dtype) / len(like) ** 0.5
+
+
+def shape(v: Array, z: Array) -> Array:
+    """`(I + v v^T)^(1/2) z` for each row of `z`."""
+    return z + jnp.outer(z @ v / (1 + jnp.sqrt(1 + squared_norm(v))), v)
+
+
+def whiten(v: Array, y: Array) -> Array:
+    """The inverse of `shape`."""
+    root = jnp.sqrt(1 + squared_norm(v))
+    return y - jnp.outer(y @ v / (root * (1 + root)), v)
+
+
+def spread(v: Array) -> Array:
+    """The spread of each coordinate of y."""
+    return jnp.sqrt(1 + v * v)
+
+
+def natural_gradient(v: Array, weights: Array, y: Array) -> tuple[Array, Array]:
+    """The change of v, and the relative change of D, that make the rows of `y` likelier by their weights.
+
+    The Fisher matrix is singular where v lies along an axis, so its block that couples v and D is damped by
+    the factor `a` (Akimoto, Auger and Hansen, 2014).
+    """
+    n = squared_norm(v)
+    g, length = 1 + n, jnp.sqrt(n)
+    e = v / length
+    e2, t = e * e, y @ e
+    along, total = (weights * t) @ y, jnp.sum(weights)
+    plain_d = jnp.sum(weights[:, None] * y * y, axis=0) - n / g * along * e - total
+    plain_v = along - (weights @ t**2 + g * total) / 2 * e
+
+    k, share = (2 - 1 / jnp.sqrt(g)) / jnp.max(e2), n / (2 + n)
+    a = jnp.minimum(1, jnp.sqrt(share**2 + g / (2 + n) * k / (2 + n)))
+    b = 2 * a**2 - jnp.maximum(0, 4 - k) * share**2
+    h = 2 - (b + 2 * a**2) * e2
+    right, e2_by_h = plain_d - a / g * ((2 + n) * plain_v * e - n * (e @ plain_v) * e2), e2 / h
+    s = right / h - b * (right @ e2_by_h) / (1 + b * (e2 @ e2_by_h)) * e2_by_h
+    return (plain_v - a * ((2 + n) * s * e - (s @ e2) * e)) / length, s
+
+
+def learn(v: Array, weights: Array, y: Array, rate: Array, path: Array) -> tuple[Array, Array]:
+    """The new v and the factors on D, after a rank-mu step and a rank-one step at `rate` along `path`.
+
+    The step is cut short where it could flip v or the sign of an entry of D.
+    """
+    dv, s = natural_gradient(v, jnp.append(weights, rate), jnp.concatenate([y, path[None]]))
+    squared_change = jnp.maximum(squared_norm(dv) / squared_norm(v), jnp.max(s * s))
+    cap = _LARGEST_CHANGE / jnp.sqrt(jnp.maximum(squared_change, _LARGEST_CHANGE**2))
+    return v + cap * dv, 1 + cap * s

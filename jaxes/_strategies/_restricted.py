@@ -1,0 +1,38 @@
+"""The bases of methods whose covariance takes linear memory.
+
+They keep its diagonal in `sigma`, whose entries therefore change apart, and their paths in units of it. No
+variance is ever formed, so float32 holds any scaling of the coordinates.
+"""
+
+from typing import Any
+
+from jax import Array
+
+from jaxes._core.gaussian import Gaussian
+from jaxes._math import diagonal_rank_one
+
+
+class Diagonal(Gaussian):
+    """Independent coordinates."""
+
+    def shape(self, model: Any, z: Array) -> Array:
+        return z
+
+    def whiten(self, model: Any, y: Array) -> Array:
+        return y
+
+    def std(self, model: Any) -> Array:
+        return model.sigma
+
+
+class DiagonalRankOne(Gaussian):
+    """One long axis besides, the `direction` v of the model."""
+
+    def shape(self, model: Any, z: Array) -> Array:
+        return diagonal_rank_one.shape(model.direction, z)
+
+    def whiten(self, model: Any, y: Array) -> Array:
+        return diagonal_rank_one.whiten(model.direction, y)
+
+    def std(self, model: Any) -> Array:
+        return model.sigma * diagonal_rank_one.spread(model.direction)

@@ -1,0 +1,1 @@
+"""Natural gradient methods with a prior on their distribution."""

@@ -1,0 +1,115 @@
+"""R. Hamano, S. Shirakawa, M. Nomura: the MAP-CMA paper, arXiv 2406.16506."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxes import problems
+from jaxes._core.stop import Stop
+from jaxes._driver.step import Step
+from jaxes._strategies.prior.map_cma import map_cma
+from jaxes.papers._experiment import Cell, Experiment, Figures, Row, counts
+from jaxes.papers._measure import published, run_trials
+from jaxes.problems._map_cma import uniform_start
+
+_TRIALS = 100
+_STARTS = {"rosenbrock": (-2, 2), "ackley": (1, 30)}  # the others start in [1, 5]
+_RASTRIGIN_POPSIZES = {10: 700, 20: 1400, 40: 2100, 80: 2800}
+# The paper gives up at a variance of 1e-30 along any axis. These rules end trials that have converged.
+_STOP = Stop(tol_x=1e-15, tol_x_up=None, stagnation=None)
+
+
+def _r(label: str, dim: int) -> float:
+    """The value of r. The paper's CMA-ES is MAP-CMA without momentum."""
+    return {"": math.inf, "1": 1, "sqrt(N)": math.sqrt(dim), "N": dim}[label]
+
+
+def _method_name(label: str) -> str:
+    return f"MAP-CMA (r = {label})" if label else "CMA-ES"
+
+
+def _count(function: str, dim: int, label: str, trials: int, seed: int) -> Figures:
+    x0, sigma0 = uniform_start(dim, *_STARTS.get(function, (1, 5)))
+    problem = dataclasses.replace(problems.get(function, dim), x0=x0, sigma0=sigma0)
+    strategy = map_cma(
+        r=_r(label, dim),
+        popsize=_RASTRIGIN_POPSIZES[dim] if function == "rastrigin" else None,
+        # With r = 1 the paper's trials fail when C turns singular, which a Cholesky factor would survive.
+        root="symmetric" if dim == 10 else "cholesky",
+    )
+    result = run_trials(problem, strategy, trials, seed, max_evals=10**6 * dim, stop=_STOP)
+    return counts(result) | ({"sp1": result.summary().sp1} if result.success.any() else {})
+
+
+def _table(quick: bool) -> list[Cell]:
+    cells = []
+    for line in published("map-cma-table2.csv"):
+        function, dim, rate = line["function"], int(line["dim"]), float(line["success_rate"])
+        figures: Figures = {"successes": round(rate * _TRIALS), "trials": _TRIALS}
+        if rate:
+            figures |= {"mean_evals": round(int(line["sp1"]) * rate), "sp1": int(line["sp1"])}
+        trials = 10 if function == "rastrigin" and (dim >= 40 or quick) else 20 if quick else _TRIALS
+        if dim == 20 or not quick:
+            name = f"{_method_name(line['r'])} on {function}, N = {dim}"
+            cells.append(Cell(name, functools.partial(_count, function, dim, line["r"]), trials, figures))
+    return cells
+
+
+def _mean(step: Step) -> Any:
+    return step.state.model.mean
+
+
+def _course(label: str, trials: int, seed: int) -> Figures:
+    """The median evaluations of each leg of the way, and the mean's path in the median trial."""
+    problem = dataclasses.replace(problems.rosenbrock(20), x0=np.full(20, -1.0), sigma0=0.1)
+    result = run_trials(problem, map_cma(r=_r(label, 20)), trials, seed, stop=_STOP, history=_mean)
+    assert result.history is not None
+    arrived = np.flatnonzero(result.success)
+    if not len(arrived):
+        return counts(result)
+    nfev, means = result.history.nfev[arrived], result.history.record[arrived]
+    distances = np.sqrt(np.mean(means**2, axis=-1))
+    at_origin = nfev[np.arange(len(arrived)), distances.argmin(axis=1)]
+    typical = np.argsort(result.nfev[arrived])[(len(arrived) - 1) // 2]
+    return counts(result) | {
+        "median_evals": np.median(result.nfev[arrived]),
+        "least_rms_of_mean": np.median(distances.min(axis=1)),
+        "evals_from_there": np.median(result.nfev[arrived] - at_origin),
+        "nfev": nfev[typical],
+        "means": means[typical],
+    }
+
+
+def _courses(quick: bool) -> list[Cell]:
+    trials = 20 if quick else _TRIALS
+    return [Cell(_method_name(r), functools.partial(_course, r), trials) for r in ("", "N", "sqrt(N)")]
+
+
+def _draw_courses(figure: Any, rows: Sequence[Row]) -> None:
+    for axes, row in zip(figure.subplots(1, len(rows), squeeze=False, sharex=True, sharey=True)[0], rows):
+        axes.plot(row.measured.get("nfev", []), row.measured.get("means", []), linewidth=0.7)
+        axes.set(title=row.name, xlabel="evaluations", ylabel="coordinates of the mean")
+
+
+def _course_claims(rows: Sequence[Row]) -> dict[str, bool]:
+    arrived = {row.name: row.measured for row in rows if row.measured["successes"]}
+    if "CMA-ES" not in arrived or len(arrived) < 2:
+        return {}
+    near = all(figures["least_rms_of_mean"] < 0.25 for figures in arrived.values())
+    plain = arrived.pop("CMA-ES")["evals_from_there"]
+    return {
+        "The mean first goes near the origin": near,
+        "From there it moves faster with MAP-CMA": all(
+            f["evals_from_there"] < plain for f in arrived.values()
+        ),
+    }
+
+
+EXPERIMENTS = (
+    Experiment("map-cma/table2", "Successes and evaluations of CMA-ES and MAP-CMA", _table),
+    Experiment("map-cma/figure3", "The mean on Rosenbrock, N = 20", _courses, _draw_courses, _course_claims),
+)
