@@ -1,0 +1,40 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxes._math import diagonal_rank_one
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+DIM = 12
+RNG = np.random.default_rng(0)
+V, Y, WEIGHTS = RNG.uniform(0.5, 1, DIM), RNG.standard_normal((5, DIM)), RNG.standard_normal(5)
+
+
+def test_shape_is_a_root_of_the_covariance_and_whiten_undoes_it():
+    root = np.asarray(jax.jit(diagonal_rank_one.shape)(V, np.eye(DIM)))
+    np.testing.assert_allclose(root.T @ root, np.eye(DIM) + np.outer(V, V), atol=1e-12)
+    np.testing.assert_allclose(diagonal_rank_one.spread(V), np.linalg.norm(root, axis=0))
+    np.testing.assert_allclose(jax.jit(diagonal_rank_one.whiten)(V, Y @ root), Y, atol=1e-12)
+
+
+def test_natural_gradient_solves_the_dense_fisher_system():
+    """V is far from every axis, so no damping applies."""
+
+    def covariance(theta):
+        v, diagonal = jnp.split(theta, 2)
+        return jnp.outer(diagonal, diagonal) * (jnp.eye(DIM) + jnp.outer(v, v))
+
+    theta = np.concatenate([V, np.ones(DIM)])
+    inverse = np.linalg.inv(np.eye(DIM) + np.outer(V, V))
+    slopes = inverse @ np.moveaxis(np.asarray(jax.jit(jax.jacfwd(covariance))(theta)), -1, 0)
+    fisher = np.einsum("aij,bji->ab", slopes, slopes) / 2
+    gradient = np.einsum("aij,ji->a", slopes, inverse @ (Y.T * WEIGHTS) @ Y - WEIGHTS.sum() * np.eye(DIM)) / 2
+    ours = np.concatenate(jax.jit(diagonal_rank_one.natural_gradient)(V, WEIGHTS, Y))
+    np.testing.assert_allclose(ours, np.linalg.solve(fisher, gradient), atol=1e-10)
+
+
+def test_a_wild_step_flips_neither_v_nor_the_diagonal():
+    v, factors = map(np.asarray, jax.jit(diagonal_rank_one.learn)(V, WEIGHTS, 100 * Y, 1.0, 100 * Y[0]))
+    change = max(np.linalg.norm(v - V) / np.linalg.norm(V), np.abs(factors - 1).max())
+    assert change == pytest.approx(0.7)
