@@ -31,7 +31,7 @@ def scaling(small: int, large: int, names: Sequence[str] = METHODS) -> None:
     """Time and memory at two dimensions. Each runs long enough for its start not to count."""
     rows = []
     for name in names:
-        lengths = {small: 100, large: 20}
+        lengths = {small: 100, large: 25}
         programs = {dim: _compiled(name, dim, generations) for dim, generations in lengths.items()}
         timings = race({dim: work for dim, (work, _) in programs.items()})
         times = [1e3 * timings[dim].seconds / generations for dim, generations in lengths.items()]

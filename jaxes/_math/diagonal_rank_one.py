@@ -33,8 +33,14 @@ def spread(v: Array) -> Array:
     return jnp.sqrt(1 + v * v)
 
 
-def natural_gradient(v: Array, weights: Array, y: Array) -> tuple[Array, Array]:
-    """The change of v, and the relative change of D, that make the rows of `y` likelier by their weights.
+def _moments(e: Array, weights: Array, y: Array) -> tuple[Array, ...]:
+    """The weighted sums of 1, t^2, t y and y^2 over the rows y, where t is the part of y along `e`."""
+    t = y @ e
+    return jnp.sum(weights), weights @ t**2, (weights * t) @ y, jnp.sum(weights[:, None] * y * y, axis=0)
+
+
+def natural_gradient(v: Array, *groups: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The change of v, and the relative change of D, that make steps likelier. A group is (weights, rows y).
 
     The Fisher matrix is singular where v lies along an axis, so its block that couples v and D is damped by
     the factor `a` (Akimoto, Auger and Hansen, 2014).
@@ -42,10 +48,10 @@ def natural_gradient(v: Array, weights: Array, y: Array) -> tuple[Array, Array]:
     n = squared_norm(v)
     g, length = 1 + n, jnp.sqrt(n)
     e = v / length
-    e2, t = e * e, y @ e
-    along, total = (weights * t) @ y, jnp.sum(weights)
-    plain_d = jnp.sum(weights[:, None] * y * y, axis=0) - n / g * along * e - total
-    plain_v = along - (weights @ t**2 + g * total) / 2 * e
+    e2 = e * e
+    total, tt, ty, yy = (sum(parts) for parts in zip(*(_moments(e, *group) for group in groups)))
+    plain_d = yy - n / g * ty * e - total
+    plain_v = ty - (tt + g * total) / 2 * e
 
     k, share = (2 - 1 / jnp.sqrt(g)) / jnp.max(e2), n / (2 + n)
     a = jnp.minimum(1, jnp.sqrt(share**2 + g / (2 + n) * k / (2 + n)))
@@ -61,7 +67,7 @@ def learn(v: Array, weights: Array, y: Array, rate: Array, path: Array) -> tuple
 
     The step is cut short where it could flip v or the sign of an entry of D.
     """
-    dv, s = natural_gradient(v, jnp.append(weights, rate), jnp.concatenate([y, path[None]]))
+    dv, s = natural_gradient(v, (weights, y), (rate[None], path[None]))
     squared_change = jnp.maximum(squared_norm(dv) / squared_norm(v), jnp.max(s * s))
     cap = _LARGEST_CHANGE / jnp.sqrt(jnp.maximum(squared_change, _LARGEST_CHANGE**2))
     return v + cap * dv, 1 + cap * s

@@ -69,6 +69,7 @@ def _eighty(quick: bool) -> list[Cell]:
 
 
 def _high(quick: bool) -> list[Cell]:
+    grids: list[tuple[Sequence[Any], ...]]  # of functions, dimensions, multiples of the population, trials
     if quick:
         grids = [(_QUADRATICS, [200], (1, 4), [1])]
     else:  # above d = 200, one trial on Rosenbrock or Rastrigin takes from many minutes to hours

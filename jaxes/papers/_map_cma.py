@@ -40,6 +40,8 @@ def _count(function: str, dim: int, label: str, trials: int, seed: int) -> Figur
         popsize=_RASTRIGIN_POPSIZES[dim] if function == "rastrigin" else None,
         # With r = 1 the paper's trials fail when C turns singular, which a Cholesky factor would survive.
         root="symmetric" if dim == 10 else "cholesky",
+        # Strong momentum along a curved valley feels a stale factor: it costs 6% at N = 40.
+        gap=1 if (function, label) == ("rosenbrock", "1") else None,
     )
     result = run_trials(problem, strategy, trials, seed, max_evals=10**6 * dim, stop=_STOP)
     return counts(result) | ({"sp1": result.summary().sp1} if result.success.any() else {})

@@ -30,7 +30,7 @@ def test_natural_gradient_solves_the_dense_fisher_system():
     slopes = inverse @ np.moveaxis(np.asarray(jax.jit(jax.jacfwd(covariance))(theta)), -1, 0)
     fisher = np.einsum("aij,bji->ab", slopes, slopes) / 2
     gradient = np.einsum("aij,ji->a", slopes, inverse @ (Y.T * WEIGHTS) @ Y - WEIGHTS.sum() * np.eye(DIM)) / 2
-    ours = np.concatenate(jax.jit(diagonal_rank_one.natural_gradient)(V, WEIGHTS, Y))
+    ours = np.concatenate(jax.jit(diagonal_rank_one.natural_gradient)(V, (WEIGHTS, Y)))
     np.testing.assert_allclose(ours, np.linalg.solve(fisher, gradient), atol=1e-10)
 
 
