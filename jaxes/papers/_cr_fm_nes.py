@@ -72,7 +72,7 @@ def _high(quick: bool) -> list[Cell]:
     grids: list[tuple[Sequence[Any], ...]]  # of functions, dimensions, multiples of the population, trials
     if quick:
         grids = [(_QUADRATICS, [200], (1, 4), [1])]
-    else:  # above d = 200, one trial on Rosenbrock or Rastrigin takes from many minutes to hours
+    else:  # above d = 200, Rosenbrock and Rastrigin would cost many times as much as all the rest
         grids = [
             ((*_QUADRATICS, "Rosenbrock"), [200], (1, 2, 4), [3]),
             (("Rastrigin",), [200], (1,), [1]),

@@ -35,14 +35,12 @@ def _method_name(label: str) -> str:
 def _count(function: str, dim: int, label: str, trials: int, seed: int) -> Figures:
     x0, sigma0 = uniform_start(dim, *_STARTS.get(function, (1, 5)))
     problem = dataclasses.replace(problems.get(function, dim), x0=x0, sigma0=sigma0)
-    strategy = map_cma(
-        r=_r(label, dim),
-        popsize=_RASTRIGIN_POPSIZES[dim] if function == "rastrigin" else None,
-        # With r = 1 the paper's trials fail when C turns singular, which a Cholesky factor would survive.
-        root="symmetric" if dim == 10 else "cholesky",
-        # Strong momentum along a curved valley feels a stale factor: it costs 6% at N = 40.
-        gap=1 if (function, label) == ("rosenbrock", "1") else None,
-    )
+    # With r = 1 the search is unstable at N = 10, and on Rosenbrock throughout. Its counts then depend on
+    # the root and on the gap, so these cells run in the paper's own form.
+    exact = dim == 10 or (function, label) == ("rosenbrock", "1")
+    form: dict[str, Any] = {"root": "symmetric", "gap": 1} if exact else {}
+    popsize = _RASTRIGIN_POPSIZES[dim] if function == "rastrigin" else None
+    strategy = map_cma(r=_r(label, dim), popsize=popsize, **form)
     result = run_trials(problem, strategy, trials, seed, max_evals=10**6 * dim, stop=_STOP)
     return counts(result) | ({"sp1": result.summary().sp1} if result.success.any() else {})
 

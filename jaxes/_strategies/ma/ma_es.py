@@ -96,7 +96,7 @@ def ma_es(
     size grows by at most a factor of e in a generation, which large populations need.
 
     Args:
-        popsize: Samples in a generation; 4 + floor(3 ln d) by default, or 20 with the slides' constants.
+        popsize: Samples in a generation, at least 4; 4 + floor(3 ln d) by default, or the slides' 20.
         mu: How many of them move the mean; half by default, or a quarter with the slides' constants.
         active: Also shrink M along the worst samples. It needs the weighted constants.
         constants: "weighted" for the weights and rates of CMA-ES, as in the journal paper, or "slides" for
@@ -108,7 +108,7 @@ def ma_es(
 
     Reference: H.-G. Beyer, "Design Principles for Matrix Adaptation Evolution Strategies", tutorial, 2020.
     """
-    static = selection_options(popsize, mu) | {
+    static = selection_options(popsize, mu, 4) | {
         "active": options.flag("active", active),
         "constants": options.choice("constants", constants, ("weighted", "slides")),
         "sigma_rule": options.choice("sigma_rule", sigma_rule, ("squared", "length")),

@@ -47,7 +47,7 @@ def snes(*, popsize: int | None = None, eta_m: Scalar = 1.0, eta_sigma: Scalar |
     has no paths and learns no correlation, so on a ridge `cr_fm_nes` is much faster.
 
     Args:
-        popsize: Samples in a generation; 4 + floor(3 ln d) by default.
+        popsize: Samples in a generation, at least 4; 4 + floor(3 ln d) by default.
         eta_m: Learning rate of the mean.
         eta_sigma: Learning rate of the step sizes; (3 + ln d) / (5 sqrt(d)) by default.
 
@@ -58,4 +58,4 @@ def snes(*, popsize: int | None = None, eta_m: Scalar = 1.0, eta_sigma: Scalar |
         "eta_m": options.number("eta_m", eta_m),
         "eta_sigma": options.number("eta_sigma", eta_sigma, ends="[)"),
     }
-    return Strategy("snes", SNES, {"popsize": options.whole("popsize", popsize, 2)}, numeric)
+    return Strategy("snes", SNES, {"popsize": options.whole("popsize", popsize, 4)}, numeric)

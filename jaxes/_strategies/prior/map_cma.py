@@ -50,8 +50,9 @@ def map_cma(
         paths: "table" scales what enters both paths by the learning rate of the mean, which gives the
             paper's Table 2. "package" does not, like the authors' `cmaes.MAPCMA`.
         gap: Generations between refreshes of the factor. By default as for `cma_es`, but 1 below 20
-            dimensions. An r near 1 is sensitive to it, and does best with `gap=1`.
-        root: "cholesky" or "symmetric".
+            dimensions.
+        root: "cholesky" or "symmetric". `root="symmetric", gap=1` is the paper's own form; the counts
+            differ noticeably only for an r near 1.
 
     Reference: R. Hamano, S. Shirakawa, M. Nomura, arXiv 2406.16506.
     """
