@@ -39,8 +39,11 @@ class Gaussian(Method):
     def sample(self, model: Any, key: Array) -> Sample:
         z = normal(key, (self.size // 2 if self.mirrored else self.size, self.dim), self.dtype)
         y = self.shape(model, z)
-        steps = Steps(mirror(z), mirror(y)) if self.mirrored else Steps(z, y)
-        return Sample(model.mean[None] + model.sigma[None] * steps.y, steps)
+        mean, offset = model.mean[None], model.sigma[None] * y
+        if not self.mirrored:
+            return Sample(mean + offset, Steps(z, y))
+        # The points do not go through mirror(y), which XLA would write out first.
+        return Sample(jnp.concatenate([mean + offset, mean - offset]), Steps(mirror(z), mirror(y)))
 
     def adopt(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
         """Shorten a foreign step to a length that the method could have drawn (Hansen, 2011).

@@ -197,8 +197,9 @@ def replace(
         typical = norm(spread) / method.dim**0.5
         factor = sigma / (typical if uniform else jnp.where(spread > 0, spread, sigma))
     model = method.move(state.model, mean, factor)
-    usable = _fault(method, model, model) == 0
+    usable = _fault(method, model, method.witnesses(model)) == 0
     model = select(usable, model, state.model)
+    model = method.forget(model) if forget_best else model
     repaired = mean is not None and sigma is not None
     fault = _code(~usable | ((state.fault == int(Status.BAD_START)) & (not repaired)), Status.BAD_START)
     watch = first_watch(*method.extent(model))

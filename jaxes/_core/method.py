@@ -87,6 +87,10 @@ class Method(abc.ABC):
     def move(self, model: Any, mean: Array | None, factor: Array | None) -> Any:
         """The model with another mean, or with the spread of each coordinate times `factor`."""
 
+    def forget(self, model: Any) -> Any:
+        """The model without the values that it remembers, because the objective has changed."""
+        return model
+
     def refresh(self, model: Any) -> Any:
         """The costly part of learning, such as a decomposition; see `period`."""
         return model

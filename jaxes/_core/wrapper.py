@@ -42,6 +42,9 @@ class Wrapper(Method):
     def move(self, model: Any, mean: Array | None, factor: Array | None) -> Any:
         return model._replace(inner=self.inner.move(model.inner, mean, factor))
 
+    def forget(self, model: Any) -> Any:
+        return model._replace(inner=self.inner.forget(model.inner))
+
     def refresh(self, model: Any) -> Any:
         inner = self.inner.refresh(model.inner)
         return model if inner is model.inner else model._replace(inner=inner)

@@ -1,9 +1,14 @@
 """Random draws."""
 
+import math
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
+
+# Threefry makes many passes over its output, which on a CPU should stay in the cache.
+_DRAWN_AT_ONCE = 2**19
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -12,7 +17,17 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     That is three times as fast as float64, a search gains nothing from the other digits, and one key
     gives the same run in both precisions.
     """
-    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+    if len(shape) < 2 or math.prod(shape) <= _DRAWN_AT_ONCE:
+        return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+
+    def row(key: Array) -> Array:
+        return normal(key, shape[1:], dtype)
+
+    def in_blocks(keys: Array) -> Array:
+        block = max(1, _DRAWN_AT_ONCE // (4 * math.prod(shape[1:])))
+        return lax.map(row, keys, batch_size=block)
+
+    return lax.platform_dependent(jax.random.split(key, shape[0]), cpu=in_blocks, default=jax.vmap(row))
 
 
 def mirror(rows: Array) -> Array:

@@ -8,12 +8,27 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from jaxes._core.strategy import Strategy
+from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
+from jaxes._strategies.cma.one_plus_one_cma_es import one_plus_one_cma_es
+from jaxes._strategies.cma.sep_cma_es import sep_cma_es
+from jaxes._strategies.cma.vd_cma import vd_cma
 from jaxes._strategies.gradient.open_es import open_es
 from jaxes._strategies.gradient.pgpe import pgpe
+from jaxes._strategies.ma.cmsa_es import cmsa_es
+from jaxes._strategies.ma.lm_ma_es import lm_ma_es
+from jaxes._strategies.ma.ma_es import ma_es
+from jaxes._strategies.ma.sa_es import sa_es
+from jaxes._strategies.ma.sa_ma_es import sa_ma_es
+from jaxes._strategies.nes.cr_fm_nes import cr_fm_nes
 from jaxes._strategies.nes.dx_nes_ic import dx_nes_ic
 from jaxes._strategies.nes.fm_nes import fm_nes
+from jaxes._strategies.nes.snes import snes
 from jaxes._strategies.nes.xnes import xnes
+from jaxes._strategies.prior.map_cma import map_cma
+from jaxes._strategies.prior.map_igo import map_igo
+from jaxes._strategies.prior.pbil import pbil
+from jaxes._strategies.prior.rank_mu_cma_es import rank_mu_cma_es
 
 T = TypeVar("T")
 
@@ -35,6 +50,21 @@ _LINES: list[tuple[Callable[..., Strategy], str, str, str]] = [
     (cma_es, "continuous", "O(n d^2)", "Hansen 2016"),
     (open_es, "continuous", "O(n d)", "Salimans et al. 2017"),
     (pgpe, "continuous", "O(n d)", "Sehnke et al. 2010"),
+    (one_plus_one_cma_es, "continuous", "O(d^2)", "Arnold and Hansen 2010"),
+    (ma_es, "continuous", "O(n d^2)", "Beyer and Sendhoff 2017"),
+    (snes, "continuous", "O(n d)", "Schaul et al. 2011"),
+    (cr_fm_nes, "continuous", "O(n d)", "Nomura and Ono 2022"),
+    (sep_cma_es, "continuous", "O(n d)", "Ros and Hansen 2008"),
+    (vd_cma, "continuous", "O(n d)", "Akimoto et al. 2014"),
+    (cholesky_cma_es, "continuous", "O(n d^2)", "Beyer 2020"),
+    (rank_mu_cma_es, "continuous", "O(n d^2)", "Hamano et al. 2024"),
+    (map_igo, "continuous", "O(n d^2 + d^3)", "Hamano et al. 2024"),
+    (map_cma, "continuous", "O(n d^2)", "Hamano et al. 2024"),
+    (pbil, "binary", "O(n d)", "Baluja 1994"),
+    (sa_es, "continuous", "O(n d)", "Beyer 2020"),
+    (sa_ma_es, "continuous", "O(n d^2)", "Beyer 2020"),
+    (cmsa_es, "continuous", "O(n d^2)", "Beyer 2020"),
+    (lm_ma_es, "continuous", "O(n d log d)", "Loshchilov et al. 2018"),
 ]
 
 _METHODS = {

@@ -10,11 +10,15 @@ from typing import Any
 
 from jaxes._core import options
 from jaxes._strategies.registry import look_up
-from jaxes.papers import _fm_nes
+from jaxes.papers import _cr_fm_nes, _fm_nes, _ma_es, _map_cma
 from jaxes.papers._experiment import Cell, Experiment, Figures, Row
 from jaxes.papers._report import Report, describe, write
 
-_EXPERIMENTS = {experiment.name: experiment for paper in (_fm_nes,) for experiment in paper.EXPERIMENTS}
+_EXPERIMENTS = {
+    experiment.name: experiment
+    for paper in (_fm_nes, _cr_fm_nes, _map_cma, _ma_es)
+    for experiment in paper.EXPERIMENTS
+}
 _CELL_FORMAT = 1
 
 

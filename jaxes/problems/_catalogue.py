@@ -4,11 +4,13 @@ import inspect
 from collections.abc import Callable
 
 from jaxes._strategies.registry import look_up
-from jaxes.problems import _fm_nes
+from jaxes.problems import _cr_fm_nes, _fm_nes, _ma_es, _map_cma
 from jaxes.problems._problem import Problem
 
 _FACTORIES: dict[str, Callable[..., Problem]] = {
-    factory.__name__.replace("_", "-"): factory for module in (_fm_nes,) for factory in module.FACTORIES
+    factory.__name__.replace("_", "-"): factory
+    for module in (_fm_nes, _cr_fm_nes, _map_cma, _ma_es)
+    for factory in module.FACTORIES
 }
 
 

@@ -79,7 +79,7 @@ class DistanceWeighted(Gaussian):
         dim, rows = self.dim, len(image)
 
         def fold(weights: Array, sign: int) -> Array:
-            return weights if rows == self.size else weights[:rows] + sign * weights[rows:]
+            return nes.fold_pairs(weights, rows, sign)
 
         z, y = steps.z[:rows], steps.y[:rows]
         squared = jnp.tile(linalg.squared_norm(z), self.size // rows)
