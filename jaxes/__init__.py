@@ -12,21 +12,36 @@ from jaxes._driver.multi import minimize_multi
 from jaxes._driver.result import Result
 from jaxes._driver.run import run
 from jaxes._driver.saving import load, save
+from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
+from jaxes._strategies.cma.one_plus_one_cma_es import one_plus_one_cma_es
+from jaxes._strategies.cma.sep_cma_es import sep_cma_es
+from jaxes._strategies.cma.vd_cma import vd_cma
 from jaxes._strategies.constrained.active_ma_es import active_ma_es
 from jaxes._strategies.constrained.constrained_one_plus_one import constrained_one_plus_one
 from jaxes._strategies.constrained.eps_mag_es import eps_mag_es
 from jaxes._strategies.constrained.repair_ma_es import repair_ma_es
 from jaxes._strategies.gradient.open_es import open_es
 from jaxes._strategies.gradient.pgpe import pgpe
+from jaxes._strategies.ma.cmsa_es import cmsa_es
+from jaxes._strategies.ma.lm_ma_es import lm_ma_es
+from jaxes._strategies.ma.ma_es import ma_es
+from jaxes._strategies.ma.sa_es import sa_es
+from jaxes._strategies.ma.sa_ma_es import sa_ma_es
 from jaxes._strategies.mixed.cat_cma_margin import cat_cma_margin
 from jaxes._strategies.mixed.cma_es_im import cma_es_im
 from jaxes._strategies.mixed.cma_es_margin import cma_es_margin
 from jaxes._strategies.multi.mo_cma_es import mo_cma_es
 from jaxes._strategies.multi.nsga2 import nsga2
+from jaxes._strategies.nes.cr_fm_nes import cr_fm_nes
 from jaxes._strategies.nes.dx_nes_ic import dx_nes_ic
 from jaxes._strategies.nes.fm_nes import fm_nes
+from jaxes._strategies.nes.snes import snes
 from jaxes._strategies.nes.xnes import xnes
+from jaxes._strategies.prior.map_cma import map_cma
+from jaxes._strategies.prior.map_igo import map_igo
+from jaxes._strategies.prior.pbil import pbil
+from jaxes._strategies.prior.rank_mu_cma_es import rank_mu_cma_es
 from jaxes._strategies.registry import methods
 from jaxes._wrappers.bounds import with_bounds
 from jaxes._wrappers.constraints import with_constraints
@@ -45,27 +60,42 @@ __all__ = [
     "Strategy",
     "active_ma_es",
     "cat_cma_margin",
+    "cholesky_cma_es",
     "cma_es",
     "cma_es_im",
     "cma_es_margin",
+    "cmsa_es",
     "constrained_one_plus_one",
+    "cr_fm_nes",
     "dx_nes_ic",
     "eps_mag_es",
     "fm_nes",
+    "lm_ma_es",
     "load",
+    "ma_es",
+    "map_cma",
+    "map_igo",
     "methods",
     "minimize",
     "minimize_multi",
     "mo_cma_es",
     "nsga2",
+    "one_plus_one_cma_es",
     "open_es",
     "papers",
+    "pbil",
     "pgpe",
     "problems",
+    "rank_mu_cma_es",
     "repair_ma_es",
     "run",
+    "sa_es",
+    "sa_ma_es",
     "save",
+    "sep_cma_es",
+    "snes",
     "value_and_grad",
+    "vd_cma",
     "with_bounds",
     "with_constraints",
     "with_resampling",

@@ -10,6 +10,8 @@ from jaxes._driver.starts import Starts
 from jaxes._strategies.registry import look_up, methods
 from jaxes._wrappers.bounds import with_bounds
 
+_LARGEST_FULL_MATRIX = 300  # dimensions; learning a covariance takes some d^2 evaluations of d^2 each
+
 
 def is_auto(method: Any) -> bool:
     """Whether the choice is left to us."""
@@ -28,7 +30,7 @@ def read_method(method: Any) -> Strategy | None:
 
 
 def _automatic(starts: Starts) -> str:
-    return "cma-es"
+    return "cma-es" if starts.layout.dim <= _LARGEST_FULL_MATRIX else "cr-fm-nes"
 
 
 def choose(named: Strategy | None, starts: Starts) -> Strategy:

@@ -10,11 +10,11 @@ from typing import Any
 
 from jaxes._core import options
 from jaxes._strategies.registry import look_up
-from jaxes.papers import _fm_nes, _ma_es_constrained, _margin, _margin_multi
+from jaxes.papers import _cr_fm_nes, _fm_nes, _ma_es, _ma_es_constrained, _map_cma, _margin, _margin_multi
 from jaxes.papers._experiment import Cell, Experiment, Figures, Row
 from jaxes.papers._report import Report, describe, write
 
-_PAPERS = (_fm_nes, _ma_es_ablations, _ma_es_constrained, _margin, _margin_multi)
+_PAPERS = (_fm_nes, _cr_fm_nes, _map_cma, _ma_es, _ma_es_constrained, _margin, _margin_multi)
 _EXPERIMENTS = {experiment.name: experiment for paper in _PAPERS for experiment in paper.EXPERIMENTS}
 _CELL_FORMAT = 1
 

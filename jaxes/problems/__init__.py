@@ -4,6 +4,7 @@ from jaxes.problems._catalogue import get, names
 from jaxes.problems._cec2006 import cec2006
 from jaxes.problems._cec2017 import cec2017
 from jaxes.problems._constrained import polygon, thomson
+from jaxes.problems._cr_fm_nes import k_tablet
 from jaxes.problems._fm_nes import (
     cigar,
     ellipsoid,
@@ -14,6 +15,8 @@ from jaxes.problems._fm_nes import (
     rosenbrock,
     sphere,
 )
+from jaxes.problems._ma_es import lens
+from jaxes.problems._map_cma import ackley, rastrigin
 from jaxes.problems._margin import (
     ds_int,
     ds_lotz,
@@ -29,6 +32,7 @@ from jaxes.problems._problem import Problem, rotate, shift
 
 __all__ = [
     "Problem",
+    "ackley",
     "cec2006",
     "cec2017",
     "cigar",
@@ -45,8 +49,11 @@ __all__ = [
     "ic_ellipsoid",
     "ic_rosenbrock",
     "ic_sphere",
+    "k_tablet",
+    "lens",
     "names",
     "polygon",
+    "rastrigin",
     "rosenbrock",
     "rotate",
     "shift",
