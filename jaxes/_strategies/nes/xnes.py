@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes._core import options
-from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
@@ -16,16 +15,17 @@ from jaxes._math.exponential import exponential_change
 from jaxes._math.nes import utilities
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, rank
+from jaxes._strategies._rooted import Rooted
 
 
 class Model(NamedTuple):
     mean: Array  # (d,), m
     sigma: Array  # (d,)
-    shape: Array  # (d, d), B, of determinant 1
+    matrix: Array  # (d, d), B, of determinant 1
     lengths: Array  # (d,), of the rows of B
 
 
-class XNES(Gaussian):
+class XNES(Rooted):
     def __init__(
         self,
         layout: Layout,
@@ -46,30 +46,18 @@ class XNES(Gaussian):
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         return Model(mean, sigma, self.identity(), jnp.ones_like(mean))
 
-    def shape(self, model: Model, z: Array) -> Array:
-        return z @ model.shape.T
-
-    def whiten(self, model: Model, y: Array) -> Array:
-        return linalg.solve(model.shape, y)
-
-    def std(self, model: Model) -> Array:
-        return model.sigma * model.lengths
-
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         z, y = sample.noise
         weights = self.weights[rank(fitness)]
         g_sigma = weights @ linalg.squared_norm(z) / self.dim
-        change = exponential_change(z, self.eta_b / 2 * weights, y, lambda matrix: model.shape @ matrix)
-        shape = jnp.exp(-self.eta_b / 2 * g_sigma) * (model.shape + change)
+        change = exponential_change(z, self.eta_b / 2 * weights, y, lambda other: model.matrix @ other)
+        matrix = jnp.exp(-self.eta_b / 2 * g_sigma) * (model.matrix + change)
         return Model(
             mean=model.mean + self.eta_m * model.sigma * (weights @ y),
             sigma=model.sigma * jnp.exp(self.eta_sigma / 2 * g_sigma),
-            shape=shape,
-            lengths=jnp.sqrt(linalg.squared_norm(shape)),
+            matrix=matrix,
+            lengths=jnp.sqrt(linalg.squared_norm(matrix)),
         )
-
-    def witnesses(self, model: Model) -> tuple[Array, ...]:
-        return model.mean, model.sigma, model.lengths
 
 
 def xnes(
