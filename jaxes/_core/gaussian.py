@@ -36,8 +36,12 @@ class Gaussian(Method):
     def whiten(self, model: Any, y: Array) -> Array:
         """The inverse of `shape`."""
 
+    def draw(self, key: Array, rows: int) -> Array:
+        """Rows of standard normal noise."""
+        return normal(key, (rows, self.dim), self.dtype)
+
     def sample(self, model: Any, key: Array) -> Sample:
-        z = normal(key, (self.size // 2 if self.mirrored else self.size, self.dim), self.dtype)
+        z = self.draw(key, self.size // 2 if self.mirrored else self.size)
         y = self.shape(model, z)
         mean, offset = model.mean[None], model.sigma[None] * y
         if not self.mirrored:

@@ -4,6 +4,7 @@ import abc
 import os
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -59,7 +60,7 @@ class Evaluator(abc.ABC):
 
     def place(self, block: Any, index: int) -> Any:
         """The NumPy arrays of block number `index`, where `advance` wants them."""
-        return block
+        return jax.device_put(block)
 
     @abc.abstractmethod
     def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:

@@ -1,5 +1,6 @@
 """The evaluator for a plain Python objective: ask and tell are compiled, and the host calls it between."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -11,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxes._core import generation
+from jaxes._core.constraints import Prepared
 from jaxes._core.method import Sample
-from jaxes._core.options import warn
+from jaxes._core.options import warn, x64_is_on
 from jaxes._core.start import KEY_IMPL
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
@@ -48,7 +50,7 @@ class Call:
     x64: bool
 
     def __call__(self, x: Any, key_data: Any) -> Any:
-        with jax.enable_x64(self.x64):
+        with contextlib.nullcontext() if self.x64 == x64_is_on() else jax.enable_x64(self.x64):
             key = [] if key_data is None else [jax.random.wrap_key_data(key_data, impl=KEY_IMPL)]
             try:
                 return self.fun(x, *key, *self.args)
@@ -88,15 +90,28 @@ def _ask(calling: Calling, strategy: Strategy, states: State) -> tuple[Sample, A
 
 @functools.partial(jax.jit, static_argnums=0)
 def _tell(
-    traced: bool, strategy: Strategy, states: State, samples: Sample, fitness: Array, rules: Rules
+    traced: bool,
+    strategy: Strategy,
+    states: State,
+    samples: Sample,
+    fitness: Array,
+    rules: Rules,
+    go: Any = True,
 ) -> tuple[State, Trace | None]:
     method = bind(strategy, states.layout)
 
     def lane(state: State, sample: Sample, fitness: Array, rules: Rules) -> tuple[State, Trace | None]:
-        told = generation.tell(method, state, sample, fitness, rules, live=state.status == 0)
+        told = generation.tell(method, state, sample, fitness, rules, live=go & (state.status == 0))
         return told, trace_of(method, state, told) if traced else None
 
     return jax.vmap(lane, (0, 0, 0, lane_axes(rules)))(states, samples, fitness, rules)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _tell_and_ask(calling: Calling, traced: bool, strategy: Strategy, *told: Any) -> tuple[Any, ...]:
+    """Both in one call, since a call costs more than the work in it."""
+    states, trace = _tell(traced, strategy, *told)
+    return states, trace, _ask(calling, strategy, states)
 
 
 def _stack(rows: list[Any]) -> Any:
@@ -123,21 +138,45 @@ class PlainEvaluator(Evaluator):
         self.call, self.calling, self.history = call, calling, history
         self.executor, self.fallback = executor, fallback
         self.layout = shapes.state.layout
+        self.value_shape = () if shapes.objectives == 1 else (shapes.objectives,)
         self.warned_of_failure = False
+        # Asking ahead would call plain constraints for a sample that may never be used.
+        parts = jax.tree.leaves(strategy, is_leaf=lambda node: isinstance(node, Prepared))
+        self.asks_ahead = not any(isinstance(part, Prepared) and part.on_host for part in parts)
+        self.ahead: tuple[State | None, Any] = None, None  # the latest states, and their next samples
 
     def plan(self, trials: int) -> Plan:
         return Plan(min(trials, _MOST_LANES, self.shapes.trials_that_fit), 1, 1)
 
+    def _asked(self, states: State, rules: Rules) -> tuple[Sample, Array, Array | None]:
+        if not self.asks_ahead:
+            return _ask(self.calling, self.strategy, states)
+        if states is not self.ahead[0]:  # tell nothing, so that one program, and its rounding, serves all
+            lanes, shapes = len(states.status), self.shapes
+            samples = jax.tree.map(lambda leaf: np.zeros((lanes, *leaf.shape), leaf.dtype), shapes.sample)
+            fitness = np.zeros((lanes, shapes.size, *self.value_shape), self.layout.dtype)
+            self._told(states, samples, fitness, rules, go=False)
+        return self.ahead[1]
+
+    def _told(self, *told: Any, go: bool = True) -> tuple[State, Trace | None]:
+        if not self.asks_ahead:
+            return _tell(bool(self.history), self.strategy, *told)
+        states, trace, asked = _tell_and_ask(
+            self.calling, bool(self.history), self.strategy, *told, np.bool_(go)
+        )
+        self.ahead = states, asked
+        return states, trace
+
     def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
-        samples, wanted, keys = _ask(self.calling, self.strategy, states)
-        points, wanted = np.asarray(samples.points), np.asarray(wanted)
+        samples, active, keys = self._asked(states, rules)
+        points, wanted = np.asarray(samples.points), np.asarray(active)
         values, aux = self._evaluate(
             points[wanted], None if keys is None else np.asarray(keys)[wanted], wanted
         )
         fitness = np.full(wanted.shape + values.shape[1:], np.nan, self.layout.dtype)
         with np.errstate(over="ignore"):
             fitness[wanted] = values
-        told, trace = _tell(bool(self.history), self.strategy, states, samples, fitness, rules)
+        told, trace = self._told(states, samples, fitness, rules)
         if trace is None:
             return told, None
         trace = jax.device_get(trace)
@@ -159,8 +198,7 @@ class PlainEvaluator(Evaluator):
         jobs = [(self.layout.for_host(points[g]), None if keys is None else keys[g]) for g in groups]
         outputs = self._call(jobs)
 
-        shape = () if self.shapes.objectives == 1 else (self.shapes.objectives,)
-        values = np.full((len(points), *shape), np.nan)
+        values = np.full((len(points), *self.value_shape), np.nan)
         aux: list[Any] = [None] * len(points)
         for group, output in zip(groups, outputs):
             if isinstance(output, Failure):

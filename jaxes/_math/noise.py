@@ -30,6 +30,13 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return lax.platform_dependent(jax.random.split(key, shape[0]), cpu=in_blocks, default=jax.vmap(row))
 
 
+def coarse_normal(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+    """Standard normal numbers of 16 bits each, at most 4.3 in size, for half of the generator's work."""
+    bits = jax.random.bits(key, (shape[0], (shape[1] + 1) // 2), jnp.uint32)
+    halves = jnp.concatenate([bits >> 16, bits & 0xFFFF], axis=1)[:, : shape[1]].astype(jnp.int32)
+    return (math.sqrt(2) * lax.erf_inv((halves.astype(jnp.float32) + 0.5) / 2**15 - 1)).astype(dtype)
+
+
 def mirror(rows: Array) -> Array:
     """The rows, then their negatives: a pair is rows i and i + n/2."""
     return jnp.concatenate([rows, -rows])

@@ -69,6 +69,15 @@ def test_a_missed_target_is_no_success():
     assert result.summary().ert == np.inf
 
 
+@pytest.fixture
+def ctrl_c_works():
+    """A process that was started in the background ignores SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c_works")
 def test_callback_timeout_and_ctrl_c_return_what_was_found():
     seen = []
     stopped = jaxes.minimize(shifted, X0, callback=lambda so_far: seen.append(so_far) or so_far.nit >= 5)

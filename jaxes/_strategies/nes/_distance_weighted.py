@@ -132,7 +132,7 @@ class DistanceWeighted(Gaussian):
         return model._replace(basis=model.basis @ rotation, axes=axes, variances=linalg.squared_norm(axes))
 
     def witnesses(self, model: Model) -> Any:
-        return model.mean, model.sigma, model.variances, model.sigma_path, model.gamma, model.ridge
+        return model.mean, model.sigma, model.variances, model.sigma_path, model.gamma
 
 
 def shared_options(popsize: Any, gap: Any, basis: Any) -> dict[str, Any]:

@@ -64,7 +64,7 @@ class FMNES(DistanceWeighted):
         path = paths.cumulate(model.ridge.path, self.c_c, self.mu_eff, gradient.step)
         u = jnp.where(undone, path, path @ old_dual)  # B^-1 p_c
         dual += exponential_change(z, -gradient.log_change, dual_image, lambda matrix: dual @ matrix)
-        dual /= gradient.row_factors[:, None]
+        dual *= (1 / gradient.row_factors)[:, None]
 
         # B <- B expm(c_1 / 2 (u u^T - |u|^2 / d I)), if nothing was infeasible or B has one long axis.
         rate = jnp.where(clean | self._on_ridge(model.variances), self.c_1, 0) if self.gate else self.c_1
@@ -72,12 +72,16 @@ class FMNES(DistanceWeighted):
         t = rate / 2 * squared
         u /= jnp.sqrt(jnp.where(squared > 0, squared, 1))
         along, shrink = model.axes @ u, jnp.exp(-t / self.dim)
-        dual = (dual + jnp.outer(jnp.expm1(-t) * (dual @ u), u)) / shrink
+        dual = (dual + jnp.outer(jnp.expm1(-t) * (dual @ u), u)) * jnp.exp(t / self.dim)
         return model._replace(
             axes=shrink * (model.axes + jnp.outer(jnp.expm1(t) * along, u)),
             variances=shrink**2 * (model.variances + jnp.expm1(2 * t) * along**2),
             ridge=Ridge(dual, path, clean),
         )
+
+    def witnesses(self, model: Model) -> Any:
+        # The rows of the dual are about as long as those of A are short.
+        return super().witnesses(model), model.ridge.path, 1 / model.variances
 
     def _on_ridge(self, variances: Array) -> Array:
         """Whether the longest axis is over beta times as long as every other."""

@@ -55,7 +55,7 @@ class PBIL(Method):
 
     @classmethod
     def check_start(cls, layout: Layout, x0: np.ndarray, options: dict[str, Any]) -> None:
-        if np.any((x0 < 0) | (x0 > 1)):
+        if options["space"] is None and np.any((x0 < 0) | (x0 > 1)):
             raise ValueError("pbil searches bits, so x0 must hold zeros and ones, or chances between them.")
 
     def _within_margin(self, chance: Array) -> Model:
