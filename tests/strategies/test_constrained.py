@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import jaxes
 from jaxes import problems
@@ -86,19 +87,19 @@ def test_told_points_are_checked_anew(factory):
 
 
 def test_eps_mag_es_needs_its_back_calculation_and_its_matrix_and_compiles_once(compilations):
-    problem = problems.cec2006(10)  # the full method solves all of 25 runs here, but only 22 on g05
+    problem = problems.cec2006(5)
 
     def solved(**switches):
-        settings = {"method": jaxes.eps_mag_es(**switches), "sigma0": 1.0, "max_evals": 160_000}
-        result = jaxes.minimize(**problem.arguments | settings, trials=6)
+        settings = {"method": jaxes.eps_mag_es(**switches), "sigma0": 1.0, "max_evals": 40_000}
+        result = jaxes.minimize(**problem.arguments | settings, trials=24)
         assert np.all(result.ncev > result.nfev) == ("repair_rate" not in switches)
-        print(switches, result.success.sum())
         return result.success.sum()
 
-    assert solved() >= 5
+    full = solved()  # about three in four, at half of the paper's budget
     compilations.clear()
-    assert solved(adapt_matrix=False) <= 1
-    assert solved(back_calculate=False) < 5
+    for ablated in (solved(adapt_matrix=False), solved(back_calculate=False)):
+        table = [[full, 24 - full], [ablated, 24 - ablated]]
+        assert scipy.stats.fisher_exact(table, alternative="greater").pvalue < 0.001
     solved(horizon=0, repair_rate=0)
     assert not compilations
 
