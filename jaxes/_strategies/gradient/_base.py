@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes._core import options
-from jaxes._core.gaussian import Gaussian, Steps
+from jaxes._core.gaussian import Steps
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.start import KEY_IMPL
 from jaxes._math import smoothing
 from jaxes._math.nes import default_even_popsize
 from jaxes._math.noise import coarse_normal, mirror
+from jaxes._strategies._restricted import Diagonal
 
 
 class Model(NamedTuple):
@@ -31,7 +32,7 @@ class Seeds(NamedTuple):
     keys: Array  # (n, 2), the key data of each row's pair
 
 
-class GradientEstimator(Gaussian):
+class GradientEstimator(Diagonal):
     mirrored = True
 
     def __init__(
@@ -60,15 +61,6 @@ class GradientEstimator(Gaussian):
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         return Model(mean, sigma, self.optimizer.init(self.tree.unravel(mean)), jnp.zeros((), jnp.int32))
-
-    def shape(self, model: Model, z: Array) -> Array:
-        return z
-
-    def whiten(self, model: Model, y: Array) -> Array:
-        return y
-
-    def std(self, model: Model) -> Array:
-        return model.sigma
 
     def draw(self, key: Array, rows: int) -> Array:
         return coarse_normal(key, (rows, self.dim), self.dtype)  # noise is most of a generation's cost
