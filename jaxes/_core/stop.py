@@ -14,6 +14,9 @@ from jaxes._core.options import number
 from jaxes._core.state import State, Watch
 from jaxes._core.status import Status
 
+# A restart ends once its values vary by this share of their distance from the best of the earlier runs.
+_HOPELESS = 1e-2
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Stop:
@@ -50,6 +53,7 @@ class Rules(NamedTuple):
     stagnation: Any
     target: Any = None
     budget: Any = None  # a pair; see `count`
+    rival: Any = None  # the best feasible value of the trial's earlier runs, +inf before any
 
     @classmethod
     def of(cls, stop: Any = True, target: Any = None, budget: Any = None) -> "Rules":
@@ -87,6 +91,8 @@ def observe(
     tolerance = 4 * float(jnp.finfo(fitness.dtype).eps) * jnp.abs(low)
     if rules.tol_fun is not None:
         tolerance = jnp.maximum(tolerance, jnp.asarray(rules.tol_fun, fitness.dtype))
+    if rules.rival is not None:
+        tolerance = jnp.maximum(tolerance, _HOPELESS * jnp.where(seen, low - rules.rival, 0))
     level = jnp.where(watch.level < jnp.inf, watch.level, low)
     top = high if method.vigil is None else low
     calm = (jnp.maximum(top, level) - jnp.minimum(low, level) <= tolerance) & ~closer

@@ -58,9 +58,7 @@ def _better(new: Any, old: Any) -> np.ndarray:
 @jax.jit
 def _judged(strategy: Strategy, states: State, rules: Rules) -> Any:
     method = bind(strategy, states.layout)
-    return jax.vmap(lambda state, rules: judge(method, state, rules).status, (0, lane_axes(rules)))(
-        states, rules
-    )
+    return jax.vmap(lambda state, rules: judge(method, state, rules).status, (0, lane_axes()))(states, rules)
 
 
 class Campaign:
@@ -93,6 +91,14 @@ class Campaign:
     def _budgets(self, trials: np.ndarray, limits: np.ndarray, earlier: Totals | None) -> np.ndarray:
         spent = 0 if earlier is None else earlier.evaluations[trials]
         return np.clip(self.problem.budget - spent, 0, limits)
+
+    def _rivals(self) -> np.ndarray:
+        """The value that each of the present runs has to beat."""
+        trials = self.wave.trials
+        if self.earlier is None:
+            return np.full(len(trials), np.inf, self.problem.setup.starts.layout.dtype)
+        best = take(self.earlier.best, trials)
+        return np.where(best.violation == 0, best.value, np.inf)
 
     def _open(
         self, trials: np.ndarray, run: restarts.NextRun, accounts: restarts.Accounts, earlier: Any
@@ -148,7 +154,8 @@ class Campaign:
                 self.strategy(self.wave.doublings)[1].period,
             )
             plan = evaluator.plan(self.trials)
-            self.scheduler = Scheduler(self.wave.schedule, evaluator, plan, self.problem.rules, period)
+            rules = self.problem.rules._replace(rival=self._rivals())
+            self.scheduler = Scheduler(self.wave.schedule, evaluator, plan, rules, period)
             yield from self.scheduler.chunks(self._note, brief)
             if not self._restart():
                 return

@@ -30,9 +30,9 @@ def trace_of(method: Method, before: State, after: State, record: Any = None) ->
     return Trace(before.status == 0, after.evaluations, after.best.value, after.best.violation, sigma, record)
 
 
-def lane_axes(rules: Rules) -> Rules:
-    """The `in_axes` of rules in which each lane has a budget of its own."""
-    return Rules(*[None] * len(rules))._replace(budget=0)
+def lane_axes(shared: Any = None, own: Any = 0) -> Rules:
+    """The `in_axes`, or other specifications, of rules in which each lane has its own budget and rival."""
+    return Rules(*[shared] * len(Rules._fields))._replace(budget=own, rival=own)
 
 
 def core_count() -> int:

@@ -14,7 +14,7 @@ from jaxes._core.state import State
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy
-from jaxes._driver.evaluator import Plan, Trace
+from jaxes._driver.evaluator import Plan, Trace, lane_axes
 from jaxes._driver.step import Calling
 from jaxes._driver.traced import TracedEvaluator, run_chunk
 
@@ -61,11 +61,10 @@ def _run_on_mesh(
         return run_chunk(calling, kept, strategy, (objective, record), *block)
 
     lanes = _SPLIT if by_trial else _EVERYWHERE
-    rules = Rules(*[_EVERYWHERE] * len(Rules._fields))._replace(budget=lanes)
     outputs = jax.shard_map(
         local,
         mesh=mesh,
-        in_specs=(_EVERYWHERE, _EVERYWHERE, lanes, rules, _EVERYWHERE),
+        in_specs=(_EVERYWHERE, _EVERYWHERE, lanes, lane_axes(_EVERYWHERE, lanes), _EVERYWHERE),
         out_specs=(lanes, PartitionSpec(None, *lanes)),
         check_vma=False,
     )(strategy, functions, *block)

@@ -104,7 +104,7 @@ def _tell(
         told = generation.tell(method, state, sample, fitness, rules, live=go & (state.status == 0))
         return told, trace_of(method, state, told) if traced else None
 
-    return jax.vmap(lane, (0, 0, 0, lane_axes(rules)))(states, samples, fitness, rules)
+    return jax.vmap(lane, (0, 0, 0, lane_axes()))(states, samples, fitness, rules)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -77,7 +77,7 @@ def uninterrupted() -> Iterator[None]:
 
 
 class Scheduler:
-    """Runs the trials of a schedule, a chunk at a time."""
+    """Runs the trials of a schedule, a chunk at a time. The `rival` of the rules has a row for each."""
 
     def __init__(
         self, schedule: Schedule, evaluator: Evaluator, plan: Plan, rules: Rules, period: int
@@ -117,6 +117,7 @@ class Scheduler:
         states = take(self.schedule.states, rows)
         states.status[trials == EMPTY] = Status.INTERRUPTED  # an empty lane holds a stopped copy
         rules = self.rules._replace(budget=count.encode(self.schedule.budgets[rows]))
+        rules = rules._replace(rival=take(rules.rival, rows))
         self.blocks[block] = self.evaluator.place((states, rules), block)
 
     def _rearrange(self) -> None:

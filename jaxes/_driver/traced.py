@@ -37,7 +37,7 @@ def run_chunk(
         taken = step(method, state, objective, calling, rules)
         return taken.state, trace_of(method, state, taken.state, record and record(taken)) if kept else None
 
-    block = jax.jit(lambda states: jax.vmap(lane, (0, lane_axes(rules)))(states, rules), inline=True)
+    block = jax.jit(lambda states: jax.vmap(lane, (0, lane_axes()))(states, rules), inline=True)
 
     def body(carry: tuple[Array, State, Any]) -> tuple[Array, State, Any]:
         done, states, trace = carry
