@@ -1,6 +1,6 @@
 """Evolution strategies for black-box optimisation, in JAX. Everything minimises."""
 
-from jaxes import papers, problems
+from jaxes import papers, plot, problems
 from jaxes._core.status import Status
 from jaxes._core.stop import Stop
 from jaxes._core.strategy import Strategy
@@ -12,6 +12,7 @@ from jaxes._driver.multi import minimize_multi
 from jaxes._driver.result import Result
 from jaxes._driver.run import run
 from jaxes._driver.saving import load, save
+from jaxes._driver.scipy_method import scipy_method
 from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.cma.one_plus_one_cma_es import one_plus_one_cma_es
@@ -85,6 +86,7 @@ __all__ = [
     "papers",
     "pbil",
     "pgpe",
+    "plot",
     "problems",
     "rank_mu_cma_es",
     "repair_ma_es",
@@ -92,6 +94,7 @@ __all__ = [
     "sa_es",
     "sa_ma_es",
     "save",
+    "scipy_method",
     "sep_cma_es",
     "snes",
     "value_and_grad",

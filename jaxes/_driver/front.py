@@ -9,12 +9,13 @@ import numpy as np
 from jaxes._core.status import Status
 from jaxes._core.strategy import Strategy
 from jaxes._driver.history import History
-from jaxes._driver.result import Result, _Table
+from jaxes._driver.result import Result, coordinates, records_of
+from jaxes._driver.tables import Outcome
 from jaxes._math import hypervolume, pareto
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Front(_Table):
+class Front(Outcome):
     """The outcome of `minimize_multi`, in NumPy arrays. With `trials`, each has a leading axis for them.
 
     Attributes:
@@ -69,7 +70,15 @@ class Front(_Table):
         ]
         return volumes[0] if self.fun.ndim == 2 else np.array(volumes)
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def records(self) -> list[dict[str, Any]]:
+        """A row for each point of each trial: its values, and each of its coordinates."""
+        rows = self.nondominated.shape
+        columns: dict[str, Any] = {"trial": np.arange(rows[0])[:, None] if len(rows) > 1 else 0}
+        columns |= {f"fun[{i}]": values for i, values in enumerate(np.moveaxis(self.fun, -1, 0))}
+        columns["nondominated"] = self.nondominated
+        return records_of(columns | coordinates(self.state.layout, self.x, rows), rows)
+
+    def _overview(self) -> list[tuple[str, str]]:
         size, objectives = self.fun.shape[-2:]
         rows = [("method", f"{self.method} ({self.dtype})")]
         for code, trials in zip(*np.unique(self.status, return_counts=True)):

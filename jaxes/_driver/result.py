@@ -1,37 +1,48 @@
 """What `minimize` returns."""
 
 import dataclasses
-import html
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxes._core.layout import Layout
 from jaxes._core.status import Status
 from jaxes._core.strategy import Strategy
 from jaxes._driver.history import History
+from jaxes._driver.tables import Outcome, record_of
+from jaxes._math.runtimes import expected_runtime
 
 
-class _Table:
-    """Prints as a table of names and values, also in a notebook."""
+def coordinates(layout: Layout, x: Any, rows: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """A column for each coordinate of points whose leading axes are `rows`, named like `x.w[0]`."""
+    places = jax.tree.leaves_with_path(layout.treedef.unflatten(range(layout.treedef.num_leaves)))
+    names = [
+        f"x.{jax.tree_util.keystr(path, simple=True, separator='.')}" if path else "x" for path, _ in places
+    ]
+    if len(set(names)) < len(names) or any("[" in name for name in names):  # two columns could clash
+        names = [f"x{jax.tree_util.keystr(path)}" for path, _ in places]
+    leaves, left_alone = layout.treedef.flatten_up_to(x), dict(layout.others)
+    searched = [(names[place], leaves[place]) for _, place in places if place not in left_alone]
+    columns = {}
+    for (name, leaf), shape in zip(searched, layout.shapes):
+        if not rows + shape:  # one value, which may be a choice such as a tuple
+            choice, leaf = leaf, np.empty((), object)
+            leaf[()] = choice[()] if isinstance(choice, np.ndarray) else choice
+        for index in np.ndindex(shape):
+            columns[name + (str(list(index)) if index else "")] = np.asarray(leaf)[..., *index]
+    return columns
 
-    def _rows(self) -> list[tuple[str, str]]:
-        raise NotImplementedError
 
-    def __repr__(self) -> str:
-        rows = self._rows()
-        width = max(len(name) for name, _ in rows)
-        return "\n".join(
-            f"{name:>{width}}  " + text.replace("\n", "\n" + " " * (width + 2)) for name, text in rows
-        )
-
-    def _repr_html_(self) -> str:
-        cells = (f"<tr><th>{html.escape(n)}</th><td>{html.escape(t)}</td></tr>" for n, t in self._rows())
-        return f"<table>{''.join(cells)}</table>"
+def records_of(columns: dict[str, Any], rows: tuple[int, ...]) -> list[dict[str, Any]]:
+    """A dict for each row, of columns that have the shape `rows` or broadcast to it."""
+    flat = [np.broadcast_to(column, rows).ravel() for column in columns.values()]
+    return [record_of(dict(zip(columns, row))) for row in zip(*flat)]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Summary(_Table):
+class Summary(Outcome):
     """Statistics of the evaluations that the successful trials took; NaN if there are none.
 
     `sp1` is their mean over the success rate. `ert`, the expected running time, is the evaluations of all
@@ -56,15 +67,17 @@ class Summary(_Table):
             return cls(len(nfev), 0, math.nan, math.nan, math.nan, math.nan, math.inf, math.inf)
         low, median, high = map(float, np.percentile(good, [25, 50, 75]))
         mean, std = float(good.mean()), float(good.std(ddof=1)) if len(good) > 1 else 0.0
-        rate = len(good) / len(nfev)
-        return cls(
-            len(nfev), len(good), mean, std, median, high - low, mean / rate, float(nfev.mean()) / rate
-        )
+        sp1, ert = mean * len(nfev) / len(good), float(expected_runtime(nfev, success))
+        return cls(len(nfev), len(good), mean, std, median, high - low, sp1, ert)
+
+    def records(self) -> list[dict[str, Any]]:
+        """The statistics as one row."""
+        return [dataclasses.asdict(self)]
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def _overview(self) -> list[tuple[str, str]]:
         rows = [("successes", f"{self.successes} of {self.trials}")]
         if self.successes:
             rows += [
@@ -76,7 +89,7 @@ class Summary(_Table):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Result(_Table):
+class Result(Outcome):
     """The outcome of `minimize`, in NumPy arrays. With `trials`, each has a leading axis for them.
 
     Attributes:
@@ -120,10 +133,20 @@ class Result(_Table):
         """Successes, and the mean, standard deviation, median, IQR, SP1 and ERT of their evaluations."""
         return Summary.of(self.nfev, self.success)
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def records(self) -> list[dict[str, Any]]:
+        """A row for each trial: how it ended, and each coordinate of its `x`."""
+        rows = np.shape(self.fun)
+        columns = {"trial": np.arange(np.size(self.fun)).reshape(rows), "fun": self.fun}
+        columns |= {"nfev": self.nfev, "nit": self.nit, "restarts": self.restarts, "success": self.success}
+        columns["status"] = np.array([code.name for code in Status])[self.status]
+        if np.any(self.ncev):
+            columns |= {"feasible": self.feasible, "violation": self.violation, "ncev": self.ncev}
+        return records_of(columns | coordinates(self.state.layout, self.x, rows), rows)
+
+    def _overview(self) -> list[tuple[str, str]]:
         rows = [("method", f"{self.method} ({self.dtype})")]
         if np.ndim(self.fun):
-            rows += self.summary()._rows()
+            rows += self.summary()._overview()
             rows.append(("fun", f"best {np.min(self.fun):.6g}, median {np.median(self.fun):.6g}"))
             for code, trials in zip(*np.unique(self.status, return_counts=True)):
                 rows.append((f"{trials} x {Status(code).name}", Status(code).message))

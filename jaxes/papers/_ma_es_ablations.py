@@ -39,8 +39,9 @@ _DECISIVE = ("epsMAg-ES w/o", "epsMAg-ES nl", "epsSAg-ES")
 
 
 def spending(step: Step) -> dict[str, Any]:
-    """A history function: the calls of the constraints so far, and the violation of the best point."""
-    return {"checks": step.state.checks, "violation": step.state.best.violation}
+    """A history function: the calls of the constraints so far, and the best point's violation and value."""
+    best = step.state.best
+    return {"checks": step.state.checks, "violation": best.violation, "value": best.value}
 
 
 def constraint_calls(result: Result) -> np.ndarray:
@@ -59,7 +60,7 @@ def _outcomes(problem: Problem, trials: int, seed: int, **switches: Any) -> np.n
         result = run_trials(problem, method, _BATCH, 10_000 * seed + first, **settings)
         assert result.history is not None
         calls = constraint_calls(result)
-        table = np.stack([result.history.violation, result.history.fun, calls], axis=-1)
+        table = np.stack([result.history.violation, result.history.value, calls], axis=-1)
         batches.append(table[np.arange(_BATCH), np.sum(calls <= budget, axis=1) - 1])
     return np.concatenate(batches)[:trials]
 
@@ -111,7 +112,9 @@ def _cec2017_claims(rows: Sequence[Row]) -> dict[str, bool]:
     claims = {}
     for name, published in _PUBLISHED.items() if len(rows) == _cec2017.COUNT else ():
         better, same, worse = (sum(row.measured[name] == sign for row in rows) for sign in "+=-")
-        text = f"Against {name}, {_FULL} wins more often than it loses: {better}/{same}/{worse} [{published}]"
+        text = (
+            f"{_FULL} beats {name} more often than it loses: {better}/{same}/{worse}, published {published}"
+        )
         claims[text] = better > worse
     return claims
 

@@ -13,6 +13,8 @@ import numpy as np
 
 from jaxes import problems
 from jaxes._core.strategy import Strategy
+from jaxes._drawing import draw_distribution
+from jaxes._math.runtimes import distribution, first_hits
 from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.constrained.active_ma_es import active_ma_es
 from jaxes._strategies.constrained.constrained_one_plus_one import constrained_one_plus_one
@@ -37,8 +39,7 @@ _COCO_METHODS: dict[str, Callable[[], Strategy]] = {
 def _runtimes(problem: Problem, calls: np.ndarray, best: np.ndarray) -> list[float]:
     """The calls until each target from 100 above the minimum down to the tolerance was reached, or inf."""
     gaps = np.geomspace(100, problem.tolerance, 21)
-    reached = best[None] - problem.minimum <= gaps[:, None]
-    return np.min(np.where(reached, calls[None] / problem.dim, np.inf), axis=1).tolist()
+    return first_hits(calls / problem.dim, best - problem.minimum, gaps).ravel().tolist()
 
 
 def _distribution(runtimes: list[float]) -> Figures:
@@ -51,10 +52,9 @@ def _repaired(problem: Problem, trials: int, seed: int) -> Figures:
     result = run_trials(problem, method, trials, seed, max_evals=budget, history=spending)
     assert result.history is not None
     calls = result.history.nfev + constraint_calls(result)
-    best = np.where(result.history.violation == 0, result.history.fun, np.inf)
-    runtimes = [time for trial in zip(calls, best) for time in _runtimes(problem, *trial)]
+    best = np.where(result.history.violation == 0, result.history.value, np.inf)
     found = {"mean_constraint_calls": result.ncev[result.success].mean()} if result.success.any() else {}
-    return counts(result) | found | _distribution(runtimes)
+    return counts(result) | found | _distribution(_runtimes(problem, calls, best))
 
 
 def _repair_cells(named: dict[str, Callable[[], Problem]], quick: bool) -> list[Cell]:
@@ -101,11 +101,10 @@ def _coco_cells(quick: bool) -> list[Cell]:
 
 def _draw_distributions(figure: Any, rows: Sequence[Row]) -> None:
     axes = figure.subplots()
+    end = max(max(row.measured["runtimes"], default=1) for row in rows)
     for row in rows:
-        runtimes = row.measured["runtimes"]
-        shares = np.linspace(0, row.measured["targets_reached"], len(runtimes) + 1)[1:]
-        axes.step(runtimes, shares, where="post", label=row.name)
-    axes.set(xscale="log", ylim=(0, 1.02), ylabel="share of the targets reached")
+        times, shares = distribution(np.array(row.measured["runtimes"]))  # of the targets that were reached
+        draw_distribution(axes, times, shares * row.measured["targets_reached"], 1.5 * end, row.name)
     axes.set_xlabel("calls of the objective and the constraints, over the dimension")
     axes.legend(fontsize="small")
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxes._core.strategy import Strategy
+from jaxes._drawing import draw_grid
 from jaxes._driver.evaluator import core_count
 from jaxes._driver.run import run
 from jaxes.problems import Problem
@@ -53,5 +54,5 @@ def grid(values: Sequence[float]) -> np.ndarray:
 
 def draw(axes: Any, table: Any, title: str, **style: Any) -> None:
     """Show a `grid` as a heatmap."""
-    axes.figure.colorbar(axes.pcolormesh(POWERS, POWERS, np.array(table, float), **style), ax=axes)
+    draw_grid(axes, np.array(table, float), POWERS, POWERS, **style)
     axes.set(title=title, xlabel="n", ylabel="m")

@@ -1,27 +1,25 @@
 """The measured cells of an experiment, as tables and figures."""
 
-import csv
+import base64
 import dataclasses
 import html
+import importlib.util
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxes._drawing import matplotlib_module
+from jaxes._driver.tables import Table, as_text, html_table, markdown_text
 from jaxes.papers._experiment import Experiment, Row
 
 _VERDICTS = {True: "yes", False: "NO", None: ""}
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.5g}"
-    return "" if value is None else f"{value:,}" if type(value) is int else str(value)
-
-
 def describe(row: Row) -> str:
     """A row in one line, each measured figure with the published one in brackets."""
     figures = [
-        f"{name} {_text(value)}" + (f" [{_text(row.published[name])}]" if name in row.published else "")
+        f"{name} {as_text(value)}" + (f" [{as_text(row.published[name])}]" if name in row.published else "")
         for name, value in row.measured.items()
         if not isinstance(value, list)
     ]
@@ -30,8 +28,8 @@ def describe(row: Row) -> str:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Report:
-    """What `reproduce` measured for one table or figure. It prints as a table, also in a notebook.
+class Report(Table):
+    """What `reproduce` measured for one table or figure. It prints as a table; a notebook adds the figure.
 
     Attributes:
         rows: A `(name, measured, published, agrees)` for each cell; the middle two are dicts of figures.
@@ -57,7 +55,7 @@ class Report:
         return all(row.agrees is not False for row in self.rows) and all(self.claims.values())
 
     def records(self) -> list[dict[str, Any]]:
-        """A flat dict for each cell, all with the same keys, as `pandas.DataFrame` takes them."""
+        """A flat dict for each cell, all with the same keys: each figure beside its published one."""
         columns = dict.fromkeys(
             name
             for row in self.rows
@@ -76,35 +74,25 @@ class Report:
 
         return [record(row) for row in self.rows]
 
-    def _table(self) -> list[list[str]]:
-        records = self.records()
-        body = [
-            [_VERDICTS[v] if k == "agrees" else _text(v) for k, v in record.items()] for record in records
-        ]
-        return [[name.replace("_", " ") for name in records[0]], *body]
+    def _heading(self, column: str) -> str:
+        return column.replace("_", " ")
 
-    def to_markdown(self) -> str:
-        """The table and the claims as Markdown."""
-        header, *body = self._table()
-        lines = [f"| {' | '.join(cells)} |" for cells in (header, ["---"] * len(header), *body)]
-        claims = [f"- {text}: {_VERDICTS[holds]}" for text, holds in self.claims.items()]
-        return "\n".join(lines + ([""] if claims else []) + claims) + "\n"
+    def _text(self, column: str, value: Any) -> str:
+        return _VERDICTS[value] if column == "agrees" else as_text(value)
 
-    def to_csv(self) -> str:
-        """The table as CSV, with all digits."""
-        records, text = self.records(), io.StringIO()
-        writer = csv.DictWriter(text, list(records[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(records)
-        return text.getvalue()
+    def _findings(self) -> list[str]:
+        return [f"{as_text(text)}: {_VERDICTS[holds]}" for text, holds in self.claims.items()]
+
+    def to_markdown(self, columns: Sequence[str] | None = None) -> str:
+        """The table and the claims as Markdown. `columns` picks some keys of `records`."""
+        claims = "".join(f"- {markdown_text(text)}\n" for text in self._findings())
+        return super().to_markdown(columns) + (claims and f"\n{claims}")
 
     def figure(self) -> Any:
         """The experiment's matplotlib figure, or None if it is a plain table. Needs the `plot` extra."""
         if self._experiment.draw is None:
             return None
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(10, 4), layout="constrained")
+        figure = matplotlib_module("figure").Figure(figsize=(10, 4), layout="constrained")
         self._experiment.draw(figure, self.rows)
         return figure
 
@@ -112,16 +100,25 @@ class Report:
         return f"{self.name}: {self._experiment.title}\n\n{self.to_markdown()}"
 
     def _repr_html_(self) -> str:
-        rows = ("".join(f"<td>{html.escape(cell)}</td>" for cell in cells) for cells in self._table())
-        claims = (f"<li>{html.escape(text)}: {_VERDICTS[holds]}</li>" for text, holds in self.claims.items())
-        caption = f"<caption>{html.escape(self._experiment.title)}</caption>"
-        return f"<table>{caption}<tr>{'</tr><tr>'.join(rows)}</tr></table><ul>{''.join(claims)}</ul>"
+        header, *body = self._texts()
+        claims = "".join(f"<li>{html.escape(text)}</li>" for text in self._findings())
+        return html_table(body, header, self._experiment.title) + (claims and f"<ul>{claims}</ul>")
+
+    def _ipython_display_(self) -> None:
+        """The table, and below it the figure if there is one and matplotlib is installed."""
+        from IPython.display import display
+
+        display({"text/plain": repr(self), "text/html": self._repr_html_()}, raw=True)
+        if self._experiment.draw is not None and importlib.util.find_spec("matplotlib"):
+            self.figure().savefig(png := io.BytesIO(), format="png", dpi=90)
+            display({"image/png": base64.b64encode(png.getvalue()).decode()}, raw=True)
 
 
 def write(report: Report, folder: Path) -> None:
-    """Save a report as CSV, as Markdown and, if it has one, as a figure."""
+    """Save a report as CSV, Markdown, LaTeX and, if it has one, as a figure."""
     stem = report.name.replace("/", "-")
-    (folder / f"{stem}.csv").write_text(report.to_csv(), encoding="utf-8")
+    report.to_csv(folder / f"{stem}.csv")
+    (folder / f"{stem}.tex").write_text(report.to_latex(), encoding="utf-8")
     (folder / f"{stem}.md").write_text(report.to_markdown(), encoding="utf-8")
     figure = report.figure()
     if figure is not None:

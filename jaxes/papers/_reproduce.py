@@ -1,7 +1,6 @@
 """Running a paper's experiments, cell by cell."""
 
 import hashlib
-import importlib.util
 import json
 import os
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxes._core import options
+from jaxes._drawing import matplotlib_module
 from jaxes._strategies.registry import look_up
 from jaxes.papers import _cr_fm_nes, _fm_nes, _ma_es, _ma_es_constrained, _map_cma, _margin, _margin_multi
 from jaxes.papers._experiment import Cell, Experiment, Figures, Row
@@ -32,6 +32,10 @@ class Reports(list[Report]):
 
     def _repr_html_(self) -> str:
         return "".join(report._repr_html_() for report in self)
+
+    def _ipython_display_(self) -> None:
+        for report in self:
+            report._ipython_display_()
 
 
 def experiments() -> dict[str, str]:
@@ -84,7 +88,7 @@ def reproduce(
         trials: Trials for each cell, in place of the paper's number.
         seed: The seed of every cell.
         only: Run only the cells whose names contain this text, in any case.
-        out: A folder for CSV, Markdown and figures.
+        out: A folder for CSV, Markdown, LaTeX and figures.
         verbose: Print each cell as it is finished.
 
     Returns:
@@ -98,20 +102,13 @@ def reproduce(
     if not work:
         example = _chosen(name)[0].cells(quick)[0].name
         raise ValueError(f"No cell of {name} has {only!r} in its name; they have names like {example!r}.")
-    draws = out is not None and any(experiment.draw for experiment, _ in work)
-    if draws and importlib.util.find_spec("matplotlib") is None:
-        raise ModuleNotFoundError(
-            "Saving figures needs matplotlib; install it, or the `plot` extra of jaxes."
-        )
+    if out is not None and any(experiment.draw for experiment, _ in work):
+        matplotlib_module("figure")  # if it is missing, say so before any work is done
 
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxes"
     folder = Path(out or cache) / "cells"
     folder.mkdir(parents=True, exist_ok=True)
-    common = {
-        "format": _CELL_FORMAT,
-        "quick": quick,
-        "seed": seed,
-    }
+    common = {"format": _CELL_FORMAT, "quick": quick, "seed": seed}
     reports, saved = Reports(), list[Path]()
     for experiment, chosen in work:
         rows = []

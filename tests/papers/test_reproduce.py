@@ -86,4 +86,5 @@ def test_out_gets_tables_and_a_figure_and_its_cells_of_format_1_are_read(toy, tm
     assert report.rows[0].measured == json.loads(next(saved.iterdir()).read_text())["measured"]
     assert (tmp_path / "toy-table.csv").read_text().splitlines()[2] == "<b>,0,20,20,20,False"
     assert "| NO |" in (tmp_path / "toy-table.md").read_text()
+    assert r"\textless{}b\textgreater{} & 0 & 20" in (tmp_path / "toy-table.tex").read_text()
     assert (tmp_path / "toy-table.png").stat().st_size > 1000
