@@ -14,6 +14,7 @@ from jaxes._core.state import State
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy
+from jaxes._driver.compiling import compiled
 from jaxes._driver.evaluator import Plan, Trace, lane_axes
 from jaxes._driver.step import Calling
 from jaxes._driver.traced import TracedEvaluator, run_chunk
@@ -51,7 +52,6 @@ def _shared_out(objective: Any, devices: int, xs: Any, keys: Array | None) -> An
     return jax.tree.map(lambda leaf: lax.all_gather(leaf, _AXIS, tiled=True)[:size], ours)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _run_on_mesh(
     mesh: Mesh, by_trial: bool, calling: Calling, kept: int, strategy: Strategy, functions: Any, *block: Any
 ) -> tuple[State, Trace | None]:
@@ -103,4 +103,5 @@ class MeshEvaluator(TracedEvaluator):
 
     def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
         static = self.mesh, self.by_trial, self.calling, self.kept
-        return jax.block_until_ready(_run_on_mesh(*static, *self.programs, states, rules, np.int32(steps)))
+        run = compiled(_run_on_mesh, 0, 1, 2, 3, light=self.light)
+        return jax.block_until_ready(run(*static, *self.programs, states, rules, np.int32(steps)))

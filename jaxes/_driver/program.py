@@ -12,12 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxes._core.memory import tree_bytes
+
 # Derivative rules are new closures in each trace, and belong to the operations that they accompany.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _LAPACK = {
     *("cholesky", "cholesky_update", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product"),
     *("lu", "ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
 }
+_LOOPS = "scan", "while", "scatter", "conv_"
 
 
 def _fingerprint(value: Any) -> Hashable:
@@ -62,14 +65,18 @@ def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
     return inputs, equations, tuple(map(atom, jaxpr.outvars))
 
 
-def _primitives(value: Any) -> Iterator[str]:
+def _equations(value: Any) -> Iterator[Any]:
     if isinstance(value, tuple | list):
         for item in value:
-            yield from _primitives(item)
+            yield from _equations(item)
     elif isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         for equation in value.eqns:
-            yield equation.primitive.name
-            yield from _primitives(list(equation.params.values()))
+            yield equation
+            yield from _equations(list(equation.params.values()))
+
+
+def _primitives(jaxpr: Any) -> set[str]:
+    return {equation.primitive.name for equation in _equations(jaxpr)}
 
 
 def _lift_numbers(closed: Any) -> tuple[Any, list[Any]]:
@@ -155,6 +162,17 @@ class Program:
     def runs_alone(self) -> bool:
         """Whether it may deadlock if two threads run it, as batched LAPACK calls and callbacks can."""
         return self.has_callback or not _LAPACK.isdisjoint(_primitives(self.code.jaxpr))
+
+    @property
+    def is_straight(self) -> bool:
+        """Whether it is free of loops, and of operations that a compiler turns into loops."""
+        return not any(name.startswith(_LOOPS) for name in _primitives(self.code.jaxpr))
+
+    @property
+    def largest_bytes(self) -> int:
+        """The size of the largest array that it works on."""
+        arrays = [var.aval for e in _equations(self.code.jaxpr) for var in (*e.invars, *e.outvars)]
+        return max((tree_bytes(array) for array in arrays if hasattr(array, "dtype")), default=0)
 
     def agrees_with(self, other: "Program") -> bool:
         """Whether two traces of one function are the same. They are not if it draws NumPy noise."""

@@ -13,6 +13,7 @@ from jaxes._core.memory import tree_bytes
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, bind
+from jaxes._driver.compiling import compiled, functions_in, is_light
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, core_count, lane_axes, trace_of
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
@@ -51,13 +52,9 @@ def run_chunk(
     return lax.while_loop(going, body, (jnp.zeros((), jnp.int32), states, empty))[1:]
 
 
-_run_chunk = jax.jit(run_chunk, static_argnums=(0, 1))
-
-
 def _runs_alone(tree: Any) -> bool:
     """Whether a function in `tree` may deadlock beside itself. Of an untraced one, nothing is known."""
-    functions = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Program | jax.tree_util.Partial))
-    return any(callable(function) and getattr(function, "runs_alone", True) for function in functions)
+    return any(getattr(function, "runs_alone", True) for function in functions_in(tree))
 
 
 class TracedEvaluator(Evaluator):
@@ -75,7 +72,8 @@ class TracedEvaluator(Evaluator):
         self.longest_chunk = int(np.clip(_TRACE_BYTES // entry_bytes, 1, _LONGEST_CHUNK))
         self.kept = self.longest_chunk if history else 0
         self.alone = _runs_alone((strategy, objective, record))
-        self.programs = jax.tree.map(jnp.asarray, (strategy, (objective, record)))
+        self.programs = jax.device_put((strategy, (objective, record)))
+        self.light = is_light(shapes, self.programs)
 
     def plan(self, trials: int) -> Plan:
         fitting = self.shapes.trials_that_fit
@@ -94,6 +92,7 @@ class TracedEvaluator(Evaluator):
         return jax.device_put(block, devices[index % len(devices)] if spread else None)
 
     def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
+        run = compiled(run_chunk, 0, 1, light=self.light)
         return jax.block_until_ready(
-            _run_chunk(self.calling, self.kept, *self.programs, states, rules, np.int32(steps))
+            run(self.calling, self.kept, *self.programs, states, rules, np.int32(steps))
         )

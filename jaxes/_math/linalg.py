@@ -69,4 +69,5 @@ def norm(rows: Array) -> Array:
 
 def weighted_outer(weights: Array, left: Array, right: Array) -> Array:
     """`sum_i weights_i left_i right_i^T` over the rows of `left` and `right`."""
-    return (left * weights[:, None]).T @ right
+    # XLA's quick CPU kernel wants the transpose written out; without the barrier it would be folded away.
+    return lax.optimization_barrier((left * weights[:, None]).T) @ right

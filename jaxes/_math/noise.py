@@ -1,40 +1,92 @@
-"""Random draws."""
+"""Random draws.
 
+On a CPU `jax.random.normal` passes over its output about twenty times, which would be a third of a
+generation. Here the same hash, Threefry-2x32 with 20 rounds (Salmon et al., 2011), and the normal quantile
+are plain arithmetic, which XLA turns into one vector loop. Both words of each hash are used.
+"""
+
+import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-# Threefry makes many passes over its output, which on a CPU should stay in the cache.
-_DRAWN_AT_ONCE = 2**19
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+_STREAM = np.uint32(1)  # the first word of our counters; in those of `jax.random` it is 0
+_VECTOR = 16  # hashes; a multiple of this leaves the compiled loop no remainder
+
+# Minimax fits, lowest power first: log2(1 + t) / t on [0, 1], and sqrt(2) erfinv(x) / x as a ratio of
+# polynomials in log2(1 - x^2). Together they err by at most 2e-5 of the result.
+_LOG2 = 1.4419656, -0.70966275, 0.41759555, -0.19626933, 0.046385225
+_NUMERATOR = 1.2533051, -0.29273149, 0.036444156, -0.0027010179, 3.0615334e-07
+_DENOMINATOR = 1.0, -0.052013284, 0.013539275, -0.00014394392
+
+
+def threefry(key: Array, counters: Array) -> tuple[Array, Array]:
+    """The two words of the hash of each counter, under the two words of `key`."""
+    keys = key[0], key[1], key[0] ^ key[1] ^ _PARITY
+    a, b = lax.broadcast(keys[0] + _STREAM, counters.shape), lax.add(counters, keys[1])
+    for group in range(1, 6):
+        for turn in _ROTATIONS[(group - 1) % 2]:
+            a = lax.add(a, b)
+            high, low = lax.shift_left(b, np.uint32(turn)), lax.shift_right_logical(b, np.uint32(32 - turn))
+            b = lax.bitwise_xor(lax.bitwise_or(high, low), a)
+        a, b = lax.add(a, keys[group % 3]), lax.add(b, lax.add(keys[(group + 1) % 3], np.uint32(group)))
+    return a, b
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    total = lax.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = lax.add(lax.mul(total, x), np.float32(coefficient))
+    return total
+
+
+def _one_to_two(mantissa: Array) -> Array:
+    return lax.bitcast_convert_type(mantissa | np.uint32(0x3F800000), jnp.float32)
+
+
+def quantile(bits: Array) -> Array:
+    """The standard normal number at the middle of one of 2^23 equally likely bins, picked by the top bits."""
+    x = (_one_to_two(bits >> 9) - 1.5) * 2 + 2**-23
+    rest = lax.bitcast_convert_type((1 - x) * (1 + x), jnp.uint32)
+    t = _one_to_two(rest & 0x7FFFFF) - 1
+    log2 = ((rest >> 23).astype(jnp.int32) - 127).astype(jnp.float32) + t * _polynomial(_LOG2, t)
+    return x * _polynomial(_NUMERATOR, log2) / _polynomial(_DENOMINATOR, log2)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _pairs(key: Array, count: int, dtype: DTypeLike) -> Array:
+    a, b = threefry(key, lax.iota(jnp.uint32, count))
+    first = lax.broadcasted_iota(jnp.uint32, (count, 2), 1) == 0
+    return quantile(jnp.where(first, a[:, None], b[:, None])).astype(dtype)
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Standard normal numbers, drawn in float32 whatever `dtype` is.
+    """Standard normal numbers from a threefry key, of float32's precision whatever `dtype` is.
 
-    That is three times as fast as float64, a search gains nothing from the other digits, and one key
-    gives the same run in both precisions.
+    A search gains nothing from further digits, and one key gives the same run in both precisions.
     """
-    if len(shape) < 2 or math.prod(shape) <= _DRAWN_AT_ONCE:
-        return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+    size = math.prod(shape)
+    count = _VECTOR * math.ceil(size / (2 * _VECTOR))
 
-    def row(key: Array) -> Array:
-        return normal(key, shape[1:], dtype)
+    def draw(key: Array) -> Array:
+        return _pairs(key, count, dtype)
 
-    def in_blocks(keys: Array) -> Array:
-        block = max(1, _DRAWN_AT_ONCE // (4 * math.prod(shape[1:])))
-        return lax.map(row, keys, batch_size=block)
+    def draw_apart(key: Array) -> Array:
+        # Fused with the reshape below, each hash would be computed twice. No fusion crosses a branch.
+        return lax.cond(lax.optimization_barrier(True), draw, lambda _: jnp.zeros((count, 2), dtype), key)
 
-    return lax.platform_dependent(jax.random.split(key, shape[0]), cpu=in_blocks, default=jax.vmap(row))
+    pairs = lax.platform_dependent(jax.random.key_data(key), cpu=draw_apart, default=draw)
+    return pairs.reshape(-1)[:size].reshape(shape)
 
 
-def coarse_normal(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
-    """Standard normal numbers of 16 bits each, at most 4.3 in size, for half of the generator's work."""
-    bits = jax.random.bits(key, (shape[0], (shape[1] + 1) // 2), jnp.uint32)
-    halves = jnp.concatenate([bits >> 16, bits & 0xFFFF], axis=1)[:, : shape[1]].astype(jnp.int32)
-    return (math.sqrt(2) * lax.erf_inv((halves.astype(jnp.float32) + 0.5) / 2**15 - 1)).astype(dtype)
+coarse_normal = normal
 
 
 def mirror(rows: Array) -> Array:

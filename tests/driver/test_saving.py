@@ -11,6 +11,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import jaxes
+from jaxes._core import gaussian
 from jaxes._driver import archive
 from tests.helpers import assert_trees_close, assert_trees_equal, drive
 
@@ -35,9 +36,16 @@ def test_a_loaded_state_goes_on_with_the_same_bits(path):
     assert_trees_equal(drive(ES, jaxes.load(path, like=start(9)), FUN, 5), drive(ES, start(), FUN, 10))
 
 
-def test_format_1_opens():
+def test_format_1_opens(monkeypatch):
+    def normal_of_that_release(key, shape, dtype):
+        return jax.random.normal(key, shape, np.float32).astype(dtype)
+
+    monkeypatch.setattr(gaussian, "normal", normal_of_that_release)
+    jax.clear_caches()
     state = jaxes.load(Path(__file__).parents[1] / "data" / "state-v1.jaxes", like=start(9))
-    assert_trees_close(state, drive(ES, start(), FUN, 5), rtol=1e-4)
+    expected = drive(ES, start(), FUN, 5)
+    jax.clear_caches()
+    assert_trees_close(state, expected, rtol=1e-4)
 
 
 def test_other_things_can_be_saved_beside_a_state(path):

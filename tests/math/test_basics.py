@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.stats
 
-from jaxes._math import box, covariance, linalg, nes, noise, paths, ranks, smoothing
+from jaxes._math import box, covariance, linalg, nes, paths, ranks, smoothing
 from jaxes._math.exponential import exponential_change
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -46,12 +46,6 @@ def test_fm_nes_constants_at_40_dimensions():
     found = mu_eff, c_sigma, paths.covariance_path_rate(40, mu_eff), paths.rank_one_rate(40, mu_eff)
     assert found == pytest.approx((5.0961889, 0.0190721, 0.0932645, 0.00116905), rel=1e-5)
     assert nes.distance_exponent(40) == pytest.approx(1.5739443)
-
-
-def test_coarse_noise_is_normal_and_its_halves_are_unrelated():
-    z = np.asarray(noise.coarse_normal(jax.random.key(0), (20_000, 5), np.float64))
-    assert scipy.stats.kstest(z.ravel(), "norm").pvalue > 0.001
-    np.testing.assert_allclose(np.cov(z.T), np.eye(5), atol=0.04)
 
 
 def test_norm_holds_at_the_ends_of_float32():
