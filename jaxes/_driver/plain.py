@@ -1,6 +1,5 @@
 """The evaluator for a plain Python objective: ask and tell are compiled, and the host calls it between."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxes._core import generation
 from jaxes._core.constraints import Prepared
@@ -19,6 +18,7 @@ from jaxes._core.start import KEY_IMPL
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, bind
+from jaxes._driver.compiling import compiled, is_light
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, lane_axes, trace_of
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling, Step, as_values
@@ -50,14 +50,16 @@ class Call:
     x64: bool
 
     def __call__(self, x: Any, key_data: Any) -> Any:
-        with contextlib.nullcontext() if self.x64 == x64_is_on() else jax.enable_x64(self.x64):
-            key = [] if key_data is None else [jax.random.wrap_key_data(key_data, impl=KEY_IMPL)]
-            try:
-                return self.fun(x, *key, *self.args)
-            except Exception as error:
-                if not self.forgiving:
-                    raise
-                return Failure(error)
+        if self.x64 != x64_is_on():  # in a worker
+            with jax.enable_x64(self.x64):
+                return self(x, key_data)
+        key = () if key_data is None else (jax.random.wrap_key_data(key_data, impl=KEY_IMPL),)
+        try:
+            return self.fun(x, *key, *self.args)
+        except Exception as error:
+            if not self.forgiving:
+                raise
+            return Failure(error)
 
 
 def call_all(call: Callable[..., Any], jobs: list[tuple[Any, ...]], executor: Executor | None) -> list[Any]:
@@ -76,42 +78,47 @@ def call_all(call: Callable[..., Any], jobs: list[tuple[Any, ...]], executor: Ex
                 future.cancel()
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _ask(calling: Calling, strategy: Strategy, states: State) -> tuple[Sample, Array, Array | None]:
+class Asked(NamedTuple):
+    """The next sample of each lane."""
+
+    samples: Sample
+    wanted: Array  # the rows to evaluate
+    keys: Array | None  # the data of the objective's keys
+
+
+def _ask(calling: Calling, strategy: Strategy, states: State) -> Asked:
     method = bind(strategy, states.layout)
 
-    def lane(state: State) -> tuple[Sample, Array, Array | None]:
+    def lane(state: State) -> Asked:
         sample, keys = generation.ask(method, state), calling.keys(state, method.size)
         wanted = generation.active_rows(sample) & (state.status == 0)
-        return sample, wanted, None if keys is None else jax.random.key_data(keys)
+        return Asked(sample, wanted, None if keys is None else jax.random.key_data(keys))
 
     return jax.vmap(lane)(states)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _tell(
+def _turn(
+    calling: Calling,
     traced: bool,
     strategy: Strategy,
     states: State,
-    samples: Sample,
+    asked: Asked,
     fitness: Array,
     rules: Rules,
-    go: Any = True,
-) -> tuple[State, Trace | None]:
+    parts: Array,
+) -> tuple[State, Asked, Trace | None]:
+    """Tell if `parts[0]`, then ask if `parts[1]`. A call costs more than the work in it."""
     method = bind(strategy, states.layout)
 
-    def lane(state: State, sample: Sample, fitness: Array, rules: Rules) -> tuple[State, Trace | None]:
-        told = generation.tell(method, state, sample, fitness, rules, live=go & (state.status == 0))
-        return told, trace_of(method, state, told) if traced else None
+    def lane(state: State, sample: Sample, fitness: Array, rules: Rules) -> State:
+        return generation.tell(method, state, sample, fitness, rules, live=state.status == 0)
 
-    return jax.vmap(lane, (0, 0, 0, lane_axes()))(states, samples, fitness, rules)
+    def tell() -> State:
+        return jax.vmap(lane, (0, 0, 0, lane_axes()))(states, asked.samples, fitness, rules)
 
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _tell_and_ask(calling: Calling, traced: bool, strategy: Strategy, *told: Any) -> tuple[Any, ...]:
-    """Both in one call, since a call costs more than the work in it."""
-    states, trace = _tell(traced, strategy, *told)
-    return states, trace, _ask(calling, strategy, states)
+    told = lax.cond(parts[0], tell, lambda: states)
+    trace = jax.vmap(functools.partial(trace_of, method))(states, told) if traced else None
+    return told, lax.cond(parts[1], lambda: _ask(calling, strategy, told), lambda: asked), trace
 
 
 def _stack(rows: list[Any]) -> Any:
@@ -134,49 +141,47 @@ class PlainEvaluator(Evaluator):
         executor: Executor | None,
         fallback: Fallback,
     ) -> None:
-        self.strategy, self.shapes = jax.tree.map(jax.numpy.asarray, strategy), shapes
-        self.call, self.calling, self.history = call, calling, history
+        self.shapes, self.call, self.calling, self.history = shapes, call, calling, history
         self.executor, self.fallback = executor, fallback
         self.layout = shapes.state.layout
         self.value_shape = () if shapes.objectives == 1 else (shapes.objectives,)
+        shown = self.layout.for_host(np.zeros((1, self.layout.dim), self.layout.dtype))
+        self.is_array = isinstance(shown, np.ndarray) and shown.ndim > 1
+        self.one_number = not (self.value_shape or calling.vectorized or calling.has_aux)
         self.warned_of_failure = False
         # Asking ahead would call plain constraints for a sample that may never be used.
         parts = jax.tree.leaves(strategy, is_leaf=lambda node: isinstance(node, Prepared))
         self.asks_ahead = not any(isinstance(part, Prepared) and part.on_host for part in parts)
-        self.ahead: tuple[State | None, Any] = None, None  # the latest states, and their next samples
+        self.ahead: tuple[State | None, Any] = None, None  # states, and what they ask for next
+        self.ask_only, self.tell = jax.device_put(
+            (np.array([False, True]), np.array([True, self.asks_ahead]))
+        )
+        turn = compiled(_turn, 0, 1, light=is_light(shapes, strategy))
+        self.turn = functools.partial(turn, calling, bool(history), jax.device_put(strategy))
 
     def plan(self, trials: int) -> Plan:
         return Plan(min(trials, _MOST_LANES, self.shapes.trials_that_fit), 1, 1)
 
-    def _asked(self, states: State, rules: Rules) -> tuple[Sample, Array, Array | None]:
-        if not self.asks_ahead:
-            return _ask(self.calling, self.strategy, states)
-        if states is not self.ahead[0]:  # tell nothing, so that one program, and its rounding, serves all
-            lanes, shapes = len(states.status), self.shapes
-            samples = jax.tree.map(lambda leaf: np.zeros((lanes, *leaf.shape), leaf.dtype), shapes.sample)
-            fitness = np.zeros((lanes, shapes.size, *self.value_shape), self.layout.dtype)
-            self._told(states, samples, fitness, rules, go=False)
-        return self.ahead[1]
-
-    def _told(self, *told: Any, go: bool = True) -> tuple[State, Trace | None]:
-        if not self.asks_ahead:
-            return _tell(bool(self.history), self.strategy, *told)
-        states, trace, asked = _tell_and_ask(
-            self.calling, bool(self.history), self.strategy, *told, np.bool_(go)
-        )
-        self.ahead = states, asked
-        return states, trace
+    def _asked(self, states: State, rules: Rules) -> Asked:
+        if states is self.ahead[0]:
+            return self.ahead[1]
+        lanes, size = len(states.status), self.shapes.size
+        samples = jax.tree.map(lambda leaf: np.zeros((lanes, *leaf.shape), leaf.dtype), self.shapes.sample)
+        keys = np.zeros((lanes, size, 2), np.uint32) if self.calling.has_key else None
+        blank = Asked(samples, np.zeros((lanes, size), bool), keys)  # type: ignore[arg-type]
+        fitness = np.zeros((lanes, size, *self.value_shape), self.layout.dtype)
+        return self.turn(states, blank, fitness, rules, self.ask_only)[1]
 
     def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
-        samples, active, keys = self._asked(states, rules)
-        points, wanted = np.asarray(samples.points), np.asarray(active)
-        values, aux = self._evaluate(
-            points[wanted], None if keys is None else np.asarray(keys)[wanted], wanted
-        )
+        asked = self._asked(states, rules)
+        points, wanted = np.asarray(asked.samples.points), np.asarray(asked.wanted)
+        keys = None if asked.keys is None else np.asarray(asked.keys)[wanted]
+        values, aux = self._evaluate(points[wanted], keys, wanted)
         fitness = np.full(wanted.shape + values.shape[1:], np.nan, self.layout.dtype)
         with np.errstate(over="ignore"):
             fitness[wanted] = values
-        told, trace = self._told(states, samples, fitness, rules)
+        told, asked, trace = self.turn(states, asked, fitness, rules, self.tell)
+        self.ahead = (told, asked) if self.asks_ahead else (None, None)
         if trace is None:
             return told, None
         trace = jax.device_get(trace)
@@ -195,8 +200,11 @@ class PlainEvaluator(Evaluator):
             groups: list[Any] = [slice(i, min(i + most, end)) for i, end in starts]
         else:
             groups = list(range(len(points)))
-        jobs = [(self.layout.for_host(points[g]), None if keys is None else keys[g]) for g in groups]
-        outputs = self._call(jobs)
+        rows = self.layout.for_host(points) if self.is_array else None  # all at once is far quicker
+        xs = [self.layout.for_host(points[g]) if rows is None else rows[g] for g in groups]
+        outputs = self._call([(x, None if keys is None else keys[g]) for x, g in zip(xs, groups)])
+        if self.one_number and all(isinstance(o, float) for o in outputs):
+            return np.array(outputs), [None] * len(points)
 
         values = np.full((len(points), *self.value_shape), np.nan)
         aux: list[Any] = [None] * len(points)
@@ -254,8 +262,6 @@ class PlainEvaluator(Evaluator):
 
 def _fit(value: Any, shape: tuple[int, ...]) -> Any:
     """What the objective returned, in the shape that it should have."""
-    if isinstance(value, float) and not shape:
-        return value
     value = as_values(value, np)
     if value.size != np.prod(shape):
         wanted = f"values of shape {shape}" if shape else "one number"

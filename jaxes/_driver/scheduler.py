@@ -153,8 +153,11 @@ class Scheduler:
         settled = len(schedule.budgets) <= self.plan.lanes * self.plan.workers  # no trial will ever move
 
         def advance(block: int, steps: int) -> tuple[State, Trace | None]:
+            return self.evaluator.advance(*self.blocks[block], steps)
+
+        def in_thread(block: int, steps: int) -> tuple[State, Trace | None]:
             with jax.enable_x64(x64):  # the setting is per thread
-                return self.evaluator.advance(*self.blocks[block], steps)
+                return advance(block, steps)
 
         compiled = False
         with ThreadPoolExecutor(self.plan.workers) as pool:
@@ -178,7 +181,8 @@ class Scheduler:
                 began = time.perf_counter()
                 alone = self.plan.workers == 1 or len(blocks) == 1 or not compiled  # or each thread compiles
                 compiled = True
-                results = list((map if alone else pool.map)(advance, blocks, [steps] * len(blocks)))
+                counts = [steps] * len(blocks)
+                results = list(map(advance, blocks, counts) if alone else pool.map(in_thread, blocks, counts))
                 self._pace(steps, time.perf_counter() - began)
                 with uninterrupted():
                     for block, (states, trace) in zip(blocks, results):
