@@ -78,9 +78,12 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     def draw(key: Array) -> Array:
         return _pairs(key, count, dtype)
 
+    def never_taken(key: Array) -> Array:
+        return lax.broadcast(key[0].astype(dtype), (count, 2))  # under `shard_map` it varies as the key does
+
     def draw_apart(key: Array) -> Array:
         # Fused with the reshape below, each hash would be computed twice. No fusion crosses a branch.
-        return lax.cond(lax.optimization_barrier(True), draw, lambda _: jnp.zeros((count, 2), dtype), key)
+        return lax.cond(lax.optimization_barrier(True), draw, never_taken, key)
 
     pairs = lax.platform_dependent(jax.random.key_data(key), cpu=draw_apart, default=draw)
     return pairs.reshape(-1)[:size].reshape(shape)
