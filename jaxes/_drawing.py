@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 _MOST_TICKS = 12
+_LEVEL_CHARACTERS = 32  # of all the labels along an axis; more could run into one another
 
 
 def matplotlib_module(name: str) -> Any:
@@ -40,4 +41,6 @@ def draw_grid(axes: Any, table: np.ndarray, x: Iterable[Any], y: Iterable[Any], 
         labels = [plain_label(name) for name in names]
         stride = -(-len(labels) // _MOST_TICKS)
         axis.set_ticks(np.arange(len(labels))[::stride] + 0.5, labels[::stride])
+    if sum(len(label.get_text()) for label in axes.get_xticklabels()) > _LEVEL_CHARACTERS:
+        axes.tick_params("x", labelrotation=90)
     return axes.figure.colorbar(mesh, ax=axes)

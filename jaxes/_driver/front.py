@@ -14,6 +14,12 @@ from jaxes._driver.tables import Outcome
 from jaxes._math import hypervolume, pareto
 
 
+def volumes(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The hypervolume of each set of points, which are along the last two axes."""
+    sets = values.reshape(-1, *values.shape[-2:]).astype(float)
+    return np.reshape([hypervolume.volume(one, reference) for one in sets], values.shape[:-2])
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Front(Outcome):
     """The outcome of `minimize_multi`, in NumPy arrays. With `trials`, each has a leading axis for them.
@@ -23,8 +29,9 @@ class Front(Outcome):
             first objective.
         fun: Their values, of shape (n, m); +inf for a point without any.
         nondominated: For each point, whether it has values and no other of them dominates it.
-        nfev, nit, status, message, method, strategy, state, dtype: As in a `Result`.
-        history: Likewise. Its `fun` is the least value of the first objective.
+        history: As in a `Result`. Its `fun` is the least value of the first objective.
+
+    `nfev`, `nit`, `status`, `message`, `method`, `strategy`, `state` and `dtype` are as in a `Result`.
     """
 
     x: Any
@@ -65,10 +72,7 @@ class Front(Outcome):
         point = np.asarray(reference, float)
         if point.shape != self.fun.shape[-1:] or not np.all(np.isfinite(point)):
             raise ValueError(f"reference must be {self.fun.shape[-1]} finite numbers, not {reference!r}.")
-        volumes = [
-            hypervolume.volume(f, point) for f in self.fun.reshape(-1, *self.fun.shape[-2:]).astype(float)
-        ]
-        return volumes[0] if self.fun.ndim == 2 else np.array(volumes)
+        return volumes(self.fun, point) if self.fun.ndim > 2 else float(volumes(self.fun, point))
 
     def records(self) -> list[dict[str, Any]]:
         """A row for each point of each trial: its values, and each of its coordinates."""

@@ -67,5 +67,7 @@ def draw_times(axes: Any, rows: Sequence[Row]) -> None:
     """Time against dimension, a line for each method."""
     for method, times in times_of(rows).items():
         axes.loglog(list(times), list(times.values()), marker="o", label=method)
+        axes.set_xticks(list(times), map(str, times))
+        axes.set_xticks([], minor=True)
         axes.legend()
     axes.set(xlabel="dimensions", ylabel="seconds for 1,000 generations")

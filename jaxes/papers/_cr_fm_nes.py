@@ -109,7 +109,7 @@ def _high_claims(rows: Sequence[Row]) -> dict[str, bool]:
     claims: dict[str, bool] = {}
     for other, verb, limit in (("VD-CMA", "beats", 1), ("Sep-CMA", "beats or is within 10% of", 1.1)):
         for (_, dim), ratio in _ratios(rows, other).items():
-            text = f"At d = {dim}, CR-FM-NES {verb} {other} on every function"
+            text = f"At d = {dim}, CR-FM-NES {verb} {other} on every function that ran"
             claims[text] = claims.get(text, True) and ratio < limit
     return claims
 

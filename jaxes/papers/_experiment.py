@@ -57,9 +57,7 @@ class Cell:
     measure: Callable[[int, int], Figures]  # of the number of trials and the seed
     trials: int
     published: Figures = dataclasses.field(default_factory=dict)
-    agrees: Callable[[Figures, Figures], bool] | None = (
-        counts_agree  # asked only if there are published figures
-    )
+    agrees: Callable[[Figures, Figures], bool] | None = counts_agree  # asked if anything is published
 
 
 @dataclasses.dataclass(frozen=True)

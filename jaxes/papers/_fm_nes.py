@@ -17,7 +17,7 @@ from jaxes._strategies.nes.fm_nes import fm_nes
 from jaxes._strategies.nes.xnes import xnes
 from jaxes._wrappers.resampling import with_resampling
 from jaxes.papers._experiment import Cell, Experiment, Figures, Row, counts
-from jaxes.papers._measure import published, run_trials
+from jaxes.papers._measure import median_trial, published, run_trials
 
 _BUDGET = 10**6
 # The paper has no stop rule but its budget. These end only trials that have converged elsewhere.
@@ -69,7 +69,7 @@ def _course(strategy: Strategy, trials: int, seed: int) -> Figures:
         problems.rosenbrock(), strategy, trials, seed, max_evals=_BUDGET, history=_axis_lengths
     )
     assert result.history is not None
-    typical = np.argsort(np.where(result.success, result.nfev, _BUDGET))[(trials - 1) // 2]
+    typical = median_trial(np.where(result.success, result.nfev, _BUDGET))
     nfev, first = np.unique(result.history.nfev[typical], return_index=True)
     lengths = result.history.record[typical, first]
     return {

@@ -18,7 +18,7 @@ from jaxes._strategies.ma.sa_es import sa_es
 from jaxes._strategies.ma.sa_ma_es import sa_ma_es
 from jaxes.papers._clock import draw_times, scaling_claims, time_cells
 from jaxes.papers._experiment import Cell, Experiment, Figures, Row, counts
-from jaxes.papers._measure import run_trials
+from jaxes.papers._measure import median_trial, run_trials
 from jaxes.problems._ma_es import focus_and_mass
 
 _STOP = Stop(tol_x=None, stagnation=None)
@@ -37,7 +37,7 @@ def _lens(strategy: Strategy, trials: int, seed: int) -> Figures:
         problem, strategy, trials, seed, max_evals=200_000, stop=_STOP, history=_mean_and_sigma
     )
     assert result.history is not None
-    typical = np.argsort(result.nfev)[(trials - 1) // 2]
+    typical = median_trial(result.nfev)
     shapes, sigma, generations = (series[typical] for series in result.history.record)
     generations, first = np.unique(generations, return_index=True)
     focus, mass = map(np.asarray, focus_and_mass(shapes[first]))
@@ -115,6 +115,7 @@ def _draw_large_scale(figure: Any, rows: Sequence[Row]) -> None:
         [row.name for row in solved], [row.measured["mean_evals"] for row in solved], color=colours
     )
     evaluations.set(xlabel="evaluations")
+    evaluations.locator_params("x", nbins=4)
     draw_times(times, rows)
 
 

@@ -13,7 +13,7 @@ from jaxes._core.stop import Stop
 from jaxes._driver.step import Step
 from jaxes._strategies.prior.map_cma import map_cma
 from jaxes.papers._experiment import Cell, Experiment, Figures, Row, counts
-from jaxes.papers._measure import published, run_trials
+from jaxes.papers._measure import median_trial, published, run_trials
 from jaxes.problems._map_cma import uniform_start
 
 _TRIALS = 100
@@ -74,7 +74,7 @@ def _course(label: str, trials: int, seed: int) -> Figures:
     nfev, means = result.history.nfev[arrived], result.history.record[arrived]
     distances = np.sqrt(np.mean(means**2, axis=-1))
     at_origin = nfev[np.arange(len(arrived)), distances.argmin(axis=1)]
-    typical = np.argsort(result.nfev[arrived])[(len(arrived) - 1) // 2]
+    typical = median_trial(result.nfev[arrived])
     return counts(result) | {
         "median_evals": np.median(result.nfev[arrived]),
         "least_rms_of_mean": np.median(distances.min(axis=1)),

@@ -65,7 +65,7 @@ def _table(quick: bool) -> list[Cell]:
 
 def _distribution(step: Step) -> Any:
     inner = step.state.model.inner
-    return {"mean": inner.mean, "std": inner.sigma * inner.cov.lengths}
+    return {"mean": inner.mean, "std": inner.sigma * inner.cov.lengths, "lowest": step.fitness.min()}
 
 
 def _failure(box: bool, trials: int, seed: int) -> Figures:
@@ -78,7 +78,8 @@ def _failure(box: bool, trials: int, seed: int) -> Figures:
         return figures
     trial = np.argmin(result.success)
     nfev, steps = np.unique(result.history.nfev[trial], return_index=True)
-    course = {name: result.history[name][trial, steps] for name in ("mean", "std", "fun")}
+    course = {name: result.history[name][trial, steps] for name in ("mean", "std")}
+    course["fun"] = result.history.lowest[trial, steps]
     worst = 20 + np.argmin(course["mean"][-1, 20:])
     stuck = {"stuck_mean": course["mean"][-1, worst], "stuck_std": course["std"][-1, worst]}
     return figures | {"last_value": result.fun[trial]} | stuck | course | {"nfev": nfev}
@@ -93,7 +94,7 @@ def _draw_failures(figure: Any, rows: Sequence[Row]) -> None:
     for (mean, std, best), row in zip(figure.subplots(len(rows), 3, squeeze=False), rows):
         mean.set(title=f"{row.name}: mean")
         std.set(title="spread (red: bits)", yscale="log", xlabel="evaluations")
-        best.set(title="best value", yscale="log")
+        best.set(title="best value of each generation", yscale="log")
         if row.measured["failures"]:
             nfev = row.measured["nfev"]
             for axes, name in ((mean, "mean"), (std, "std")):
@@ -139,9 +140,10 @@ def _heatmaps(quick: bool) -> list[Cell]:
 
 
 def _draw_heatmaps(figure: Any, rows: Sequence[Row]) -> None:
-    for (top, bottom), row in zip(figure.subplots(2, len(rows), squeeze=False).T, rows):
-        sweep.draw(top, row.measured["rates"], f"{row.name}: success rate")
-        sweep.draw(bottom, row.measured["medians"], "median evaluations")
+    panels = figure.subplots(2, len(rows)).T if len(rows) > 1 else [figure.subplots(1, 2)]
+    for (rates, medians), row in zip(panels, rows):
+        sweep.draw(rates, row.measured["rates"], f"{row.name}: success rate", vmin=0, vmax=1)
+        sweep.draw(medians, row.measured["medians"], "median evaluations")
 
 
 def _heatmap_claims(rows: Sequence[Row]) -> dict[str, bool]:

@@ -10,20 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxes import problems
-from jaxes._core.status import Status
 from jaxes._core.strategy import Strategy
 from jaxes._core.variables import Real
-from jaxes._driver.front import Front
+from jaxes._driver.front import Front, volumes
 from jaxes._driver.multi import minimize_multi
 from jaxes._driver.step import Step
-from jaxes._math import hypervolume, margin
+from jaxes._math import margin
 from jaxes._strategies.multi.mo_cma_es import mo_cma_es
 from jaxes._strategies.multi.nsga2 import nsga2
 from jaxes.papers import _margin_sweep as sweep
 from jaxes.papers._experiment import Cell, Experiment, Figures, Row
+from jaxes.papers._measure import finished, median_trial
 from jaxes.problems import Problem
 
 _REFERENCE = np.array([5.0, 5.0])
+_volumes = functools.partial(volumes, reference=_REFERENCE)
 _REACH = {"DSLOTZ": 0.5, "DSInt": 5.0}  # of the first parents from x0
 _BOX = {"DSLOTZ": 5, "DSInt": 20}  # for NSGA-II
 
@@ -37,15 +38,7 @@ def _setting(name: str, dim: int = 30, sigma0: float | None = None) -> tuple[Pro
 
 def _fronts(problem: Problem, es: Strategy, generations: int, trials: int, seed: int, **more: Any) -> Front:
     settings = {"dtype": np.float64, "max_evals": es.popsize * (generations + 1)} | more
-    front = minimize_multi(**problem.arguments, method=es, trials=trials, seed=seed, **settings)
-    if np.any(front.status == Status.INTERRUPTED):
-        raise KeyboardInterrupt
-    return front
-
-
-def _volumes(values: np.ndarray) -> np.ndarray:
-    sets = values.reshape(-1, *values.shape[-2:])
-    return np.reshape([hypervolume.volume(one, _REFERENCE) for one in sets], values.shape[:-2])
+    return finished(minimize_multi(**problem.arguments, method=es, trials=trials, seed=seed, **settings))
 
 
 def _gains(name: str, dim: int, popsize: int, generations: int, trials: int, seed: int) -> Figures:
@@ -102,9 +95,9 @@ def _course(name: str, method: str, power: int | None, trials: int, seed: int) -
         es = mo_cma_es(popsize=10, scatter=scatter, margin=bool(power), alpha=300.0 ** -(power or 1))
     front = _fronts(problem, es, 1000, trials, seed, history=_values)
     assert front.history is not None
-    volumes = np.median(_volumes(front.history.record[:, ::10]), axis=0)
+    medians = np.median(_volumes(front.history.record[:, ::10]), axis=0)
     last = {"trials": trials, "hypervolume": np.median(front.hypervolume(_REFERENCE))}
-    return last | {"generation": front.history.nfev[0, ::10] // 10 - 1, "course": volumes}
+    return last | {"generation": front.history.nfev[0, ::10] // 10 - 1, "course": medians}
 
 
 def _courses(quick: bool) -> list[Cell]:
@@ -117,7 +110,8 @@ def _courses(quick: bool) -> list[Cell]:
 
 
 def _draw_courses(figure: Any, rows: Sequence[Row]) -> None:
-    for axes, name in zip(figure.subplots(1, 2), _REACH):
+    names = [name for name in _REACH if any(row.name.startswith(name) for row in rows)]
+    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names):
         axes.set(title=name, xlabel="generations", ylabel="median hypervolume")
         for row in rows:
             if row.name.startswith(name):
@@ -156,10 +150,10 @@ def _fixation(with_margin: bool, sigma0: float, trials: int, seed: int) -> Figur
     es = mo_cma_es(popsize=10, scatter=scatter, margin=with_margin)
     front = _fronts(problem, es, 1000, trials, seed, history=_flips)
     assert front.history is not None
-    trial = np.argsort(front.hypervolume(_REFERENCE))[(trials - 1) // 2]
-    volumes, flips = _volumes(front.history["parents"][trial]), front.history["flips"][trial]
-    course = {"generation": front.history.nfev[trial] // 10 - 1, "course": volumes, "flips": flips}
-    return {"hypervolume": volumes[-1], "flip_chance": np.median(flips[-1])} | course
+    trial = median_trial(front.hypervolume(_REFERENCE))
+    covered, flips = _volumes(front.history["parents"][trial]), front.history["flips"][trial]
+    course = {"generation": front.history.nfev[trial] // 10 - 1, "course": covered, "flips": flips}
+    return {"hypervolume": covered[-1], "flip_chance": np.median(flips[-1])} | course
 
 
 def _fixations(quick: bool) -> list[Cell]:

@@ -2,24 +2,35 @@
 
 import csv
 import importlib.resources
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxes._core.status import Status
+from jaxes._driver.front import Front
 from jaxes._driver.minimize import minimize
 from jaxes._driver.result import Result
 from jaxes.problems import Problem
 
+T = TypeVar("T", Result, Front)
+
+
+def finished(outcome: T) -> T:
+    """The outcome, unless Ctrl-C cut it short: then this raises, so that no part of a cell is saved."""
+    if np.any(outcome.status == Status.INTERRUPTED):
+        raise KeyboardInterrupt
+    return outcome
+
 
 def run_trials(problem: Problem, method: Any, trials: int, seed: int, **settings: Any) -> Result:
-    """`minimize` in float64, as the papers ran. Ctrl-C raises, so that no part of a cell is saved."""
-    result = minimize(
-        **problem.arguments | settings, method=method, trials=trials, seed=seed, dtype=np.float64
-    )
-    if np.any(result.status == Status.INTERRUPTED):
-        raise KeyboardInterrupt
-    return result
+    """`minimize` in float64, as the papers ran."""
+    arguments = problem.arguments | settings
+    return finished(minimize(**arguments, method=method, trials=trials, seed=seed, dtype=np.float64))
+
+
+def median_trial(outcomes: np.ndarray) -> int:
+    """The index of the trial with the median outcome; of two, the lower."""
+    return int(np.argsort(outcomes)[(len(outcomes) - 1) // 2])
 
 
 def published(file: str) -> list[dict[str, str]]:

@@ -49,8 +49,8 @@ def convergence(results: Any, ax: Any = None, *, minimum: float = 0.0, band: flo
         low, median, high = np.quantile(
             best - minimum, [0.5 - band / 2, 0.5, 0.5 + band / 2], axis=0, method="inverted_cdf"
         )
-        (line,) = ax.plot(grid, median, label=plain_label(label))
-        ax.fill_between(grid, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+        (line,) = ax.step(grid, median, where="post", label=plain_label(label))
+        ax.fill_between(grid, low, high, step="post", color=line.get_color(), alpha=0.25, linewidth=0)
     scale_to_values(ax, minimum)
     ax.set_xlabel("evaluations")
     ax.legend()
