@@ -104,3 +104,7 @@ __all__ = [
     "with_resampling",
     "xnes",
 ]
+
+# The imports above are for type checkers and editors. A line in the registry is enough to export a factory.
+globals().update({entry.factory.__name__: entry.factory for entry in methods().values()})
+__all__ += [entry.factory.__name__ for entry in methods().values() if entry.factory.__name__ not in __all__]

@@ -1,23 +1,37 @@
 """The manual's examples run, and its tables match the package."""
 
 import doctest
+import json
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import matplotlib
 import pytest
+from matplotlib import pyplot
 
 import jaxes
+from tests.test_package import PUBLIC
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
-PUBLIC = {
-    name: getattr(module, name) for module in (jaxes, jaxes.problems, jaxes.papers) for name in module.__all__
-}
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+@pytest.fixture(autouse=True)
+def _scratch(tmp_path, monkeypatch):
+    """Examples write files and open figures."""
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    yield
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize(
@@ -39,8 +53,43 @@ def test_example_of_a_docstring(name):
         assert not doctest.DocTestRunner().run(example).failed
 
 
-def test_every_public_name_has_a_docstring():
-    assert not [name for name, value in PUBLIC.items() if not value.__doc__]
+@pytest.mark.slow
+def test_the_example_method_needs_one_file_and_the_registry_to_pass_the_conformance_suite(tmp_path):
+    page = (ROOT / "docs" / "adding-a-method.md").read_text()
+    for folder in ("jaxes", "tests"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    (tmp_path / re.search(r"Save it as\s`(.+?)`", page)[1]).write_text(BLOCK.search(page)[1])
+    registry = tmp_path / "jaxes" / "_strategies" / "registry.py"
+    imported, line = (re.search(f"```{kind}\n(.+\n)", page)[1] for kind in ("py", "text"))
+    registry.write_text(re.sub(r"(?m)^_LINES.*\n", lambda m: imported + m[0] + line, registry.read_text()))
+
+    def run(*arguments):
+        done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+
+    run("-c", "from jaxes import *; assert cross_entropy().name == 'cross-entropy'")
+    run("-m", *re.search(r"```sh\n(pytest .+)", page)[1].split())
+    assert "cross-entropy" not in jaxes.methods()
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_small_and_run_in_its_quick_form(path):
+    text = path.read_text(encoding="utf-8")
+    cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert text.count("QUICK = True") == 1
+    assert '"image/png"' in text and len(text) < 250_000
+    assert not re.search(r'"(error|stderr)"|[ "(]/(tmp|home|root|Users)/', text)
+
+
+def test_the_readme_lists_every_page_and_the_reference_every_name():
+    listed = (ROOT / "README.md").read_text().partition("## Manual")[2]
+    assert not [
+        page for page in PAGES[1:] + NOTEBOOKS if f"({page.relative_to(ROOT).as_posix()})" not in listed
+    ]
+    named = set(re.findall(r":: jaxes\.(\w+)", (ROOT / "docs" / "reference.md").read_text()))
+    assert not set(jaxes.__all__) - named - {entry.factory.__name__ for entry in jaxes.methods().values()}
 
 
 def test_links_lead_somewhere():
@@ -49,9 +98,8 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_the_tables_list_every_method_and_status():
+def test_the_tables_of_methods_and_statuses_are_right():
     methods, statuses = ((ROOT / "docs" / name).read_text() for name in ("methods.md", "statuses.md"))
-    assert not [
-        name for name, entry in jaxes.methods().items() if f"| `{name}` | {entry.cost} |" not in methods
-    ]
+    costs = dict(re.findall(r"(?m)^\| `([\w-]+)` \| (O\(.*?) \|", methods))
+    assert costs and costs == {name: jaxes.methods()[name].cost for name in costs}
     assert not [status for status in jaxes.Status if f"`{status.name}`" not in statuses]
