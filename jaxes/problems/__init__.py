@@ -1,5 +1,6 @@
 """Test problems, each with its paper's start and its optimum."""
 
+from jaxes.problems._bbob import bbob
 from jaxes.problems._catalogue import get, names
 from jaxes.problems._cec2006 import cec2006
 from jaxes.problems._cec2017 import cec2017
@@ -33,6 +34,7 @@ from jaxes.problems._problem import Problem, rotate, shift
 __all__ = [
     "Problem",
     "ackley",
+    "bbob",
     "cec2006",
     "cec2017",
     "cigar",

@@ -15,7 +15,8 @@ from jax.numpy import cos, exp, sin
 
 from jaxes._core import options
 from jaxes.problems._constrained import competition_problem
-from jaxes.problems._problem import Problem, like
+from jaxes.problems._map_cma import rastrigin_value
+from jaxes.problems._problem import Problem, like, times
 
 COUNT = 28
 Parts = tuple[Any, list[Any], list[Any]]
@@ -27,10 +28,6 @@ def _squares(v: Any) -> Any:
 
 def _cumulative(v: Any) -> Any:
     return _squares(jnp.cumsum(v))
-
-
-def _rastrigin(v: Any) -> Any:
-    return jnp.sum(v**2 - 10 * cos(2 * np.pi * v) + 10)
 
 
 def _valley(v: Any) -> Any:
@@ -49,14 +46,10 @@ def _narrow(v: Any) -> Any:
     return jnp.sum(v**2 - 50 * cos(2 * np.pi * v) - 40)
 
 
-def _times(matrix: np.ndarray, v: Any) -> Any:
-    return jnp.matmul(like(v, matrix), v, precision="highest")
-
-
 def _c06(y: Any) -> Parts:
     waves = [-sin(y), sin(np.pi * y), -cos(y), cos(np.pi * y), sin(2 * jnp.sqrt(abs(y)))]
     h = [jnp.sum(y * wave) for wave in waves]
-    return _rastrigin(y), [], [*h, -h[-1]]
+    return rastrigin_value(y), [], [*h, -h[-1]]
 
 
 def _c07(y: Any) -> Parts:
@@ -89,7 +82,7 @@ def _c17(y: Any) -> Parts:
 def _c18(y: Any) -> Parts:
     halves = jnp.where(abs(y) < 0.5, y, jnp.sign(y) * jnp.floor(2 * abs(y) + 0.5) / 2)
     h = 100 * _valley(y) + jnp.prod(sin(np.pi * (y - 1)) ** 2)
-    return _rastrigin(halves), [1 - jnp.sum(abs(y)), _squares(y) - 100 * len(y)], [h]
+    return rastrigin_value(halves), [1 - jnp.sum(abs(y)), _squares(y) - 100 * len(y)], [h]
 
 
 def _c19(y: Any) -> Parts:
@@ -106,18 +99,18 @@ def _c20(y: Any) -> Parts:
 
 _FORMULAS: dict[int, Callable[..., Parts]] = {
     1: lambda y: (_cumulative(y), [_wide(y)], []),
-    2: lambda y, r: (_cumulative(y), [_wide(_times(r, y))], []),
+    2: lambda y, r: (_cumulative(y), [_wide(times(r, y))], []),
     3: lambda y: (_cumulative(y), [_wide(y)], [-jnp.sum(y * sin(np.pi * y / 10))]),
-    4: lambda y: (_rastrigin(y), [-jnp.sum(y * sin(2 * y)), jnp.sum(y * sin(y))], []),
-    5: lambda y, r1, r2: (_rosenbrock(y), [_narrow(_times(r1, y)), _narrow(_times(r2, y))], []),
+    4: lambda y: (rastrigin_value(y), [-jnp.sum(y * sin(2 * y)), jnp.sum(y * sin(y))], []),
+    5: lambda y, r1, r2: (_rosenbrock(y), [_narrow(times(r1, y)), _narrow(times(r2, y))], []),
     6: _c06,
     7: _c07,
     8: lambda y: (jnp.max(y), [], [_cumulative(y[::2]), _cumulative(y[1::2])]),
     9: lambda y: (jnp.max(y), [jnp.prod(y[1::2])], [_valley(y[::2])]),
     10: lambda y: (jnp.max(y), [], [_cumulative(y), _squares(jnp.diff(y))]),
     11: lambda y: (jnp.sum(y), [jnp.prod(y)], [_squares(jnp.diff(y))]),
-    12: lambda y: (_rastrigin(y), [4 - jnp.sum(abs(y)), _squares(y) - 4], []),
-    13: lambda y: (_rosenbrock(y), [_rastrigin(y) - 100, jnp.sum(y) - 2 * len(y), 5 - jnp.sum(y)], []),
+    12: lambda y: (rastrigin_value(y), [4 - jnp.sum(abs(y)), _squares(y) - 4], []),
+    13: lambda y: (_rosenbrock(y), [rastrigin_value(y) - 100, jnp.sum(y) - 2 * len(y), 5 - jnp.sum(y)], []),
     **{14: _c14, 15: _c15, 16: _c16, 17: _c17, 18: _c18, 19: _c19, 20: _c20},
 }
 _HALF_WIDTHS = {4: 10.0, 5: 10.0, 6: 20.0, 7: 50.0, 9: 10.0, 19: 50.0}  # 100 for the others
@@ -146,7 +139,7 @@ def from_data(number: int, shift: np.ndarray, matrix: Callable[[str], np.ndarray
 
     def formulas(x: Any) -> Parts:
         y = x - like(x, shift)
-        return _FORMULAS[base](y if outer is None else _times(outer, y), *own)
+        return _FORMULAS[base](y if outer is None else times(outer, y), *own)
 
     upper = np.full(len(shift), _HALF_WIDTHS.get(base, 100.0))
     return competition_problem(f"c{number:02}", formulas, -upper, upper, minimum=None)

@@ -26,15 +26,16 @@ def uniform_start(dim: int, low: float, high: float) -> tuple[Callable[[Any], An
     return x0, (high - low) / 2
 
 
+def rastrigin_value(x: Any) -> Any:
+    """Rastrigin's function along the last axis."""
+    x = as_floats(x)
+    return jnp.sum(x**2 + 20 * jnp.sin(math.pi * x) ** 2, axis=-1)
+
+
 def rastrigin(dim: int = 10) -> Problem:
     """A sphere with a local minimum near every point of whole numbers. It needs a large population."""
     dim = options.whole("dim", dim)
-
-    def fun(x: Any) -> Any:
-        x = as_floats(x)
-        return jnp.sum(x**2 + 20 * jnp.sin(math.pi * x) ** 2, axis=-1)
-
-    return Problem("rastrigin", dim, fun, *uniform_start(dim, 1, 5), np.zeros(dim))
+    return Problem("rastrigin", dim, rastrigin_value, *uniform_start(dim, 1, 5), np.zeros(dim))
 
 
 def ackley(dim: int = 10) -> Problem:

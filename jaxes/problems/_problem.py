@@ -74,6 +74,11 @@ def like(x: Any, constant: Any) -> Any:
     return jnp.asarray(constant, x.dtype)
 
 
+def times(matrix: np.ndarray, x: Any) -> Any:
+    """`matrix @ x`, in the full precision of the point `x`."""
+    return jnp.matmul(like(x, matrix), x, precision="highest")
+
+
 def _moved(problem: Problem, prefix: str, back: Callable[[Any], Any], forth: Callable[[Any], Any]) -> Problem:
     """The problem in other coordinates: `back` leads to the old ones, `forth` to the new."""
     if problem.space is not None:
