@@ -48,6 +48,17 @@ def test_cma_es():
 
 
 @pytest.mark.usefixtures("quick_compile")
+def test_cma_es_with_learning_rate_adaptation():
+    peer = cmaes.CMA(np.full(10, 30.0), 1.0, lr_adapt=True)
+    peer._g = -1
+    state = follow(jaxes.cma_es(root="symmetric", lr_adapt=True), peer, 1e-6)
+    assert_same_covariance(state, peer, 1e-6)
+    rates = state.model.mean_rate.value, state.model.cov_rate.value
+    np.testing.assert_allclose(rates, (peer._eta_mean, peer._eta_Sigma), rtol=1e-6)
+    assert max(rates) < 1
+
+
+@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("r", [1, 10])
 def test_map_cma(r):
     peer = cmaes.MAPCMA(np.full(10, 30.0), 1.0, momentum_r=r)

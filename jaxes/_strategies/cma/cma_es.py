@@ -1,9 +1,25 @@
 """CMA-ES."""
 
+from typing import Any
+
+import numpy as np
+
 from jaxes._core import options
 from jaxes._core.strategy import Strategy
 from jaxes._math.paths import Scalar
-from jaxes._strategies.cma._base import CovarianceAdaptation
+from jaxes._strategies._selection import selection_options
+from jaxes._strategies.cma._base import rate_options
+from jaxes._strategies.cma._variants import CMAES, RateAdapted
+
+
+def _read_correlation(matrix: Any) -> Any:
+    if matrix is None or options.is_traced(matrix):
+        return matrix
+    matrix = np.asarray(matrix, float)
+    square = matrix.ndim == 2 and matrix.shape == matrix.T.shape and np.isfinite(matrix).all()
+    if not (square and np.allclose(matrix, matrix.T) and np.all(np.linalg.eigvalsh(matrix) > 0)):
+        raise ValueError("correlation must be a symmetric, positive definite matrix.")
+    return matrix
 
 
 def cma_es(
@@ -11,6 +27,7 @@ def cma_es(
     popsize: int | None = None,
     mu: int | None = None,
     active: bool = True,
+    lr_adapt: bool = False,
     constants: str = "tutorial",
     gap: int | None = None,
     root: str = "cholesky",
@@ -20,6 +37,7 @@ def cma_es(
     c_c: Scalar | None = None,
     c_1: Scalar | None = None,
     c_mu: Scalar | None = None,
+    correlation: Any = None,
 ) -> Strategy:
     """The covariance matrix adaptation evolution strategy: the first choice up to a few hundred dimensions.
 
@@ -34,6 +52,8 @@ def cma_es(
         popsize: Samples in a generation; 4 + floor(3 ln d) by default.
         mu: How many of them move the mean; half by default.
         active: Also shrink the covariance along the worst samples.
+        lr_adapt: Take only as much of each update as stands out from its noise (Nomura, Akimoto and Ono,
+            2023). That solves noisy and rugged objectives at the default population, and slows easy ones.
         constants: "tutorial" for today's weights and rates, or "legacy" for those of Hansen's Java
             program. With `active=False`, "legacy" is the CMA-ES of the FM-NES paper.
         gap: Generations between refreshes. By default max(1, floor(1 / (d (c_1 + c_mu)))), or 1 if
@@ -45,6 +65,8 @@ def cma_es(
         c_c: Rate of the covariance path; about 4 / (d + 4) by default.
         c_1: Rate of the rank-one update; 2 / ((d + 1.3)^2 + mu_eff) by default.
         c_mu: Rate of the rank-mu update, at most 1 - c_1; about 2 mu_eff / d^2 by default.
+        correlation: The d x d correlations to start with, as from `warm_start`; none by default. It may be a
+            covariance, which sigma0 then scales.
 
     Example:
         >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), [3.0, 4.0], method=jaxes.cma_es(popsize=8))
@@ -54,22 +76,19 @@ def cma_es(
     Reference: N. Hansen, "The CMA Evolution Strategy: A Tutorial", as restated in section 2.1 of Hamano
     et al., "CMA-ES with Margin".
     """
-    static = {
-        "popsize": options.whole("popsize", popsize, 2),
-        "mu": options.whole("mu", mu),
+    static = selection_options(popsize, mu) | {
         "active": options.flag("active", active),
+        "lr_adapt": options.flag("lr_adapt", lr_adapt),
         "constants": options.choice("constants", constants, ("tutorial", "legacy")),
         "gap": options.whole("gap", gap),
         "root": options.choice("root", root, ("cholesky", "symmetric")),
     }
-    if mu is not None and popsize is not None and mu >= popsize:
-        raise ValueError(f"mu must be below popsize = {popsize}, not {mu}.")
+    if lr_adapt and gap not in (None, 1):
+        raise ValueError("lr_adapt needs the factor refreshed in every generation; leave gap out.")
     numeric = {
         "c_m": options.number("c_m", c_m),
-        "c_sigma": options.number("c_sigma", c_sigma, 0, 1, ends="(]"),
         "d_sigma": options.number("d_sigma", d_sigma),
-        "c_c": options.number("c_c", c_c, 0, 1, ends="(]"),
-        "c_1": options.rate("c_1", c_1),
-        "c_mu": options.rate("c_mu", c_mu),
+        **rate_options(c_sigma, c_c, c_1, c_mu),
+        "correlation": _read_correlation(correlation),
     }
-    return Strategy("cma-es", CovarianceAdaptation, static, numeric)
+    return Strategy("cma-es", RateAdapted if lr_adapt else CMAES, static, numeric)
