@@ -1,6 +1,7 @@
 """All trials of a problem, through all their restarts.
 
-Runs of one population size form a wave, which a scheduler runs to its end. Without restarts there is one.
+Runs of one method and population size form a wave, which a scheduler runs to its end. Without restarts
+there is one.
 """
 
 import dataclasses
@@ -14,7 +15,7 @@ from jaxes._core import count
 from jaxes._core.state import Best, State
 from jaxes._core.status import CONVERGED, Status
 from jaxes._core.stop import Rules, judge
-from jaxes._core.strategy import Strategy, bind, flat_mean, layers, with_options
+from jaxes._core.strategy import Strategy, bind, flat_mean, layers
 from jaxes._driver import restarts
 from jaxes._driver.evaluator import Evaluator, Trace, lane_axes
 from jaxes._driver.history import History, Log
@@ -23,6 +24,7 @@ from jaxes._driver.result import Result
 from jaxes._driver.scheduler import EMPTY, Schedule, Scheduler, put, take, uninterrupted
 from jaxes._driver.shapes import Shapes, shapes_of
 from jaxes._driver.starts import restart_uniforms
+from jaxes._driver.turns import strategy_for
 
 _FINAL = (Status.TARGET, Status.UNBOUNDED, Status.BAD_START)
 
@@ -31,10 +33,10 @@ class Totals(NamedTuple):
     """What each trial's runs add up to."""
 
     state: Any  # of the latest run whose state has the shapes of the first
-    mean: np.ndarray
+    mean: np.ndarray  # of the run that found the best point or, under noise, of the latest long one
     best: Best
     status: Any
-    converged: np.ndarray  # in any run
+    converged: np.ndarray  # in any run but a scout's
     evaluations: np.ndarray
     generations: Any
     checks: np.ndarray
@@ -45,7 +47,7 @@ class Wave:
     """The present runs."""
 
     trials: np.ndarray
-    doublings: np.ndarray  # (), of the first population
+    doublings: np.ndarray  # (), of the first population; negative for a scout
     large: np.ndarray  # for each, in the sense of BIPOP
     limits: np.ndarray  # on the evaluations of each, the trial's budget aside
     schedule: Schedule
@@ -67,20 +69,22 @@ class Campaign:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.trials = problem.trials or 1
+        self.noisy = problem.objective.calling.has_key
         self.accounts = restarts.Accounts(*np.zeros((4, self.trials), np.int64))
         self.earlier: Totals | None = None  # of the waves before the present one
         self.log = Log.of(self.trials) if problem.history else None
         self.scheduler: Scheduler | None = None
+        self._strategies = {0: (problem.setup.strategy, problem.setup.shapes)}
         self._evaluators: dict[int, Evaluator] = {}
         self.wave: Wave
 
     def strategy(self, doublings: Any) -> tuple[Strategy, Shapes]:
-        """The strategy after so many doublings of its population, with its shapes."""
-        setup = self.problem.setup
-        if not doublings:
-            return setup.strategy, setup.shapes
-        strategy = with_options(setup.strategy, popsize=setup.shapes.size << int(doublings))
-        return strategy, shapes_of(strategy, setup.starts.layout)
+        """The strategy after so many doublings of its population, or a scout; with its shapes."""
+        doublings = int(doublings)
+        if doublings not in self._strategies:
+            strategy = strategy_for(self.problem, doublings)
+            self._strategies[doublings] = strategy, shapes_of(strategy, self.problem.setup.starts.layout)
+        return self._strategies[doublings]
 
     def _evaluator(self, doublings: Any) -> Evaluator:
         if int(doublings) not in self._evaluators:
@@ -100,29 +104,53 @@ class Campaign:
         best = take(self.earlier.best, trials)
         return np.where(best.violation == 0, best.value, np.inf)
 
+    def _launch(self, trials: np.ndarray, run: restarts.NextRun, runs: np.ndarray, earlier: Any) -> State:
+        """The first states of these trials' next runs, which are all of one kind."""
+        starts, doublings = self.problem.setup.starts, run.doublings[0]
+        strategy, lanes = self.strategy(doublings)[0], self._evaluator(doublings).plan(self.trials).lanes
+        sigmas = (run.sigma_factor[:, None] * starts.sigma).astype(starts.layout.dtype)
+        means = starts.means(strategy, trials, runs, scatter=doublings == restarts.QUASI_NEWTON)
+        if run.from_best.any():
+            best = take(earlier.best, trials)
+            points = np.where(starts.discrete, np.round(best.point), best.point)
+            usable = (best.value < np.inf) & np.all(points + sigmas != points, axis=1)
+            means = np.where((run.from_best & usable)[:, None], points, means)
+        return starts.launch(strategy, trials, runs, means, sigmas, lanes)
+
     def _open(
         self, trials: np.ndarray, run: restarts.NextRun, accounts: restarts.Accounts, earlier: Any
     ) -> None:
         run = take(run, trials)
-        doublings = np.array(run.doublings[0])
-        lanes = self._evaluator(doublings).plan(self.trials).lanes
-        starts = self.problem.setup.starts
-        states = starts.launch(
-            self.strategy(doublings)[0], trials, accounts.runs[trials], run.sigma_factor, lanes
-        )
+        states = self._launch(trials, run, accounts.runs[trials], earlier)
         schedule = Schedule.of(states, self._budgets(trials, run.limit, earlier))
         with uninterrupted():
             self.accounts, self.earlier, self.scheduler = accounts, earlier, None
-            self.wave = Wave(trials, doublings, run.large, run.limit, schedule)
+            self.wave = Wave(trials, np.array(run.doublings[0]), run.large, run.limit, schedule)
+
+    def _next_run(self, kind: str | None, accounts: restarts.Accounts) -> restarts.NextRun:
+        starts, uniforms = self.problem.setup.starts, np.zeros((self.trials, 2))
+        if accounts.runs.any():
+            uniforms[:] = restart_uniforms(starts.seed, accounts.runs.astype(np.int32))
+        return restarts.next_run(kind, accounts, uniforms, starts.layout.dim)
 
     def begin(self) -> None:
         """Start the first run of every trial."""
-        first = restarts.next_run(None, self.accounts, np.zeros((self.trials, 2)))
-        self._open(np.arange(self.trials), first, self.accounts, None)
+        trials, accounts, earlier = np.arange(self.trials), self.accounts, None
+        if self.problem.restarts == restarts.TURNS:  # the result has a state even if the scouts do it all
+            earlier = self._totals_of(
+                0, self._launch(trials, self._next_run(None, accounts), accounts.runs, None)
+            )
+        self._open(trials, self._next_run(self.problem.restarts, accounts), accounts, earlier)
 
     def resume(self) -> None:
         """Judge the restored runs by the present budget, target and stop rules."""
         wave, schedule = self.wave, self.wave.schedule
+        if self.earlier is not None:
+            best, status, target = self.earlier.best, self.earlier.status, self.problem.rules.target
+            reached = (best.violation == 0) & np.isfinite(best.value) & (best.value <= target)
+            status[:] = np.select(
+                [reached, status == Status.TARGET], [Status.TARGET, Status.MAX_EVALS], status
+            )
         schedule.budgets = self._budgets(wave.trials, wave.limits, self.earlier)
         rules = self.problem.rules._replace(budget=count.encode(schedule.budgets))
         schedule.states.status[:] = _judged(self.strategy(wave.doublings)[0], schedule.states, rules)
@@ -135,9 +163,10 @@ class Campaign:
         totals, accounts = self.totals(), jax.tree.map(np.copy, self.accounts)
         used = count.decode(wave.schedule.states.evaluations)
         put(accounts, wave.trials, restarts.book(take(accounts, wave.trials), wave.large, used))
-        uniforms = restart_uniforms(problem.setup.starts.seed, accounts.runs.astype(np.int32))
-        run = restarts.next_run(problem.restarts, accounts, np.asarray(uniforms, float))
-        size = problem.setup.shapes.size << run.doublings
+        run = self._next_run(problem.restarts, accounts)
+        kinds, which = np.unique(run.doublings, return_inverse=True)
+        first = problem.setup.shapes.size
+        size = np.array([self.strategy(kind)[1].size if kind < 0 else first << kind for kind in kinds])[which]
         run = run._replace(limit=np.maximum(run.limit, size))
         going = ~np.isin(totals.status, _FINAL) & (totals.evaluations + size <= problem.budget)
         if going.any():
@@ -179,34 +208,40 @@ class Campaign:
         if self.scheduler is not None:
             self.scheduler.collect()
 
-    def totals(self) -> Totals:
-        """The earlier runs and the present ones together. Later chunks may overwrite its arrays."""
-        self.collect()
-        states, trials = self.wave.schedule.states, self.wave.trials
-        strategy, shapes = self.strategy(self.wave.doublings)
-        lanes = self._evaluator(self.wave.doublings).plan(self.trials).lanes
-        batches = np.minimum(np.arange(-(-len(trials) // lanes) * lanes), len(trials) - 1).reshape(-1, lanes)
-        mean = np.concatenate([flat_mean(strategy, take(states, rows)) for rows in batches])[: len(trials)]
-        converged = np.isin(states.status, CONVERGED)
+    def _totals_of(self, doublings: Any, states: State) -> Totals:
+        """Of one run for each row of `states`."""
+        strategy, rows = self.strategy(doublings)[0], len(states.status)
+        lanes = self._evaluator(doublings).plan(self.trials).lanes
+        batches = np.minimum(np.arange(-(-rows // lanes) * lanes), rows - 1).reshape(-1, lanes)
+        if doublings < 0:
+            mean = np.asarray(states.best.point)
+        else:
+            mean = np.concatenate([flat_mean(strategy, take(states, batch)) for batch in batches])[:rows]
+        converged = np.isin(states.status, CONVERGED) & (doublings >= 0)
         counts = (
             count.decode(states.evaluations),
             states.generation.astype(np.int64),
             count.decode(states.checks),
         )
-        now = Totals(states, mean, states.best, states.status, converged, *counts)
+        return Totals(states, mean, states.best, states.status, converged, *counts)
+
+    def totals(self) -> Totals:
+        """The earlier runs and the present ones together. Later chunks may overwrite its arrays."""
+        self.collect()
+        doublings, trials = self.wave.doublings, self.wave.trials
+        now = self._totals_of(doublings, self.wave.schedule.states)
         if self.earlier is None:
             return now
         totals, old = jax.tree.map(np.copy, self.earlier), take(self.earlier._replace(state=None), trials)
-        if shapes.state == self.problem.setup.shapes.state:
-            put(totals.state, trials, states)
-        put(
-            (totals.mean, totals.status, totals.converged),
-            trials,
-            (mean, now.status, old.converged | converged),
-        )
-        put(totals[-3:], trials, [a + b for a, b in zip(old[-3:], counts)])
+        if self.strategy(doublings)[1].state == self.problem.setup.shapes.state:
+            put(totals.state, trials, now.state)
+        put((totals.status, totals.converged), trials, (now.status, old.converged | now.converged))
+        put(totals[-3:], trials, [a + b for a, b in zip(old[-3:], now[-3:])])
         improved = _better(now.best, old.best)
         put(totals.best, trials[improved], take(now.best, improved))
+        # Under noise the best value is luck, and a long run is the better witness.
+        trusted = 2 * now.evaluations > old.evaluations if self.noisy else improved
+        put(totals.mean, trials[trusted], now.mean[trusted])
         return totals
 
     def result(self, halt: Status, final: bool) -> Result:
@@ -245,7 +280,10 @@ class Campaign:
         fields |= {name: layout.for_host(fields[name]) for name in ("x", "mean")}
         fields["history"] = fields["history"] and History.of(fields["history"])
         strategy = problem.constraining.as_given(problem.setup.strategy)
-        noisy = problem.objective.calling.has_key
         return Result(
-            method=layers(strategy)[-1].name, strategy=strategy, dtype=layout.dtype, _noisy=noisy, **fields
+            method=layers(strategy)[-1].name,
+            strategy=strategy,
+            dtype=layout.dtype,
+            _noisy=self.noisy,
+            **fields,
         )

@@ -1,5 +1,6 @@
 """The front door."""
 
+import dataclasses
 import math
 import os
 import time
@@ -12,10 +13,12 @@ import jax
 from jaxes._core import options
 from jaxes._core.stop import Stop
 from jaxes._core.strategy import Strategy
+from jaxes._driver.choose import is_auto
 from jaxes._driver.problem import read_problem
 from jaxes._driver.result import Result
 from jaxes._driver.solve import solve
 from jaxes._driver.step import Calling, Step
+from jaxes._driver.turns import automatic_restarts
 
 
 def read_deadline(timeout: Any) -> float:
@@ -149,4 +152,6 @@ def minimize(
         raise ValueError(
             f"{problem.setup.strategy.name} is for several objectives; use jaxes.minimize_multi."
         )
+    if is_auto(method) and restarts is None and problem.restarts:
+        problem = dataclasses.replace(problem, restarts=automatic_restarts(problem))
     return solve(problem, deadline=deadline, progress=progress, callback=callback, checkpoint=checkpoint)

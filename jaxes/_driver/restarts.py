@@ -1,4 +1,4 @@
-"""The rules that say with which population and step size a trial starts again."""
+"""The rules that say with which method, population, step size and start a trial goes on."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,13 @@ import numpy as np
 
 from jaxes._core import count
 
-KINDS = ("ipop", "bipop")
+KINDS = ("ipop", "bipop")  # that users can name
+TURNS, NOISY = "turns", "noisy"  # of "auto". The latter is IPOP from the best point, with adaptive rates.
 MOST_DOUBLINGS = 9
+COORDINATES, QUASI_NEWTON = -2, -1  # in place of a number of doublings: the run is this scout's
+
+_SCOUT_LIMIT = 300  # evaluations for each dimension
+_MOST_SMALL_RUNS = 30  # for each large one, since every run costs the host some milliseconds
 
 
 class Accounts(NamedTuple):
@@ -15,7 +20,7 @@ class Accounts(NamedTuple):
 
     runs: np.ndarray
     large_runs: np.ndarray
-    small_evaluations: np.ndarray  # the first run counts as a small one
+    small_evaluations: np.ndarray  # under IPOP and BIPOP, the first run counts as a small one
     large_evaluations: np.ndarray
 
 
@@ -24,15 +29,18 @@ class NextRun(NamedTuple):
     sigma_factor: np.ndarray  # on the user's sigma0
     limit: np.ndarray  # on its evaluations
     large: np.ndarray
+    from_best: np.ndarray  # whether it starts at the best point so far, and not as the first run did
 
 
-def next_run(kind: str | None, accounts: Accounts, uniforms: np.ndarray) -> NextRun:
+def next_run(kind: str | None, accounts: Accounts, uniforms: np.ndarray, dim: int) -> NextRun:
     """The next run of each trial, given two uniform numbers for each.
 
     IPOP doubles the population each time. BIPOP does so too, but in between spends as many evaluations on
     small runs with a random smaller population and step size. Their populations are rounded down to the
     first one times a power of two, since each new size is a compilation.
     """
+    if kind == TURNS:
+        return _next_turn(accounts, uniforms, dim)
     first = accounts.runs == 0
     small = (kind == "bipop") & (accounts.small_evaluations < accounts.large_evaluations)
     largest = np.minimum(accounts.large_runs, MOST_DOUBLINGS)
@@ -44,6 +52,33 @@ def next_run(kind: str | None, accounts: Accounts, uniforms: np.ndarray) -> Next
         sigma_factor=np.where(small, 10 ** (-2 * uniforms[:, 1]), 1),
         limit=np.where(small, accounts.large_evaluations // 2, count.LARGEST),
         large=large,
+        from_best=large & (kind == NOISY),
+    )
+
+
+def _next_turn(accounts: Accounts, uniforms: np.ndarray, dim: int) -> NextRun:
+    """Both scouts open. Then IPOP, with half as many evaluations again for local searches in between.
+
+    Of those, 70% are quasi-Newton runs. The rest are narrow runs of the first population, as in BIPOP, half
+    of them from the best point.
+    """
+    runs, (which, depth) = accounts.runs, uniforms.T
+    small = accounts.small_evaluations < accounts.large_evaluations / 2
+    small &= runs < _MOST_SMALL_RUNS * accounts.large_runs
+    scout = (runs < 2) | (small & (which < 0.7))
+    narrow, large = small & ~scout, ~small & ~scout
+    return NextRun(
+        doublings=np.select(
+            [runs == 0, scout, narrow],
+            [COORDINATES, QUASI_NEWTON, 0],
+            np.minimum(accounts.large_runs, MOST_DOUBLINGS),
+        ),
+        sigma_factor=np.where(narrow, 10 ** (-2 * depth), 1),
+        limit=np.select(
+            [scout, narrow], [_SCOUT_LIMIT * dim, accounts.large_evaluations // 2], count.LARGEST
+        ),
+        large=large,
+        from_best=(runs == 1) | (narrow & (which > 0.85)),
     )
 
 

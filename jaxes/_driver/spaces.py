@@ -20,18 +20,14 @@ def space_of(named: Strategy | None, given: Any) -> Space | None:
     return space or own
 
 
-def _is_discrete(space: Space | None) -> bool:
-    return space is not None and any(variable.discrete for variable in space.variables)
-
-
 def discrete_method(starts: Starts) -> Strategy | None:
     """What "auto" takes for a space with discrete variables; None for any other problem.
 
     Rounding makes a problem rugged, so the population grows with the number of discrete variables.
     """
-    if not _is_discrete(starts.space):
+    if not starts.discrete.any():
         return None
-    discrete = starts.space.flat(lambda variable: variable.discrete)
+    discrete = starts.discrete
     return cat_cma_margin(popsize=default_popsize(len(discrete)) + int(5 * math.log(discrete.sum())))
 
 
@@ -41,7 +37,7 @@ def fit_to_space(strategy: Strategy, starts: Starts) -> tuple[Strategy, tuple[np
         raise ValueError("Pass bounds or a space, not both: give each jaxes.Real its own bounds.")
     if takes_option(strategy, "space"):
         return with_options(strategy, space=starts.space), None
-    if _is_discrete(starts.space):
+    if starts.discrete.any():
         raise ValueError(
             f"{layers(strategy)[-1].name} searches real numbers only, but this space has discrete variables. "
             'Leave method out, or pass "cma-es-margin" or "cat-cma-margin".'

@@ -39,6 +39,11 @@ def _start_key(seed: Array, trial: Array, run: Array) -> Array:
     return _run_keys(seed, trial, run)[1]
 
 
+@functools.partial(jax.jit, static_argnums=3)
+def _shares(seed: Array, trial: Array, run: Array, dim: int) -> Array:
+    return jax.random.uniform(_start_key(seed, trial, run), (dim,), jnp.float32)
+
+
 @jax.jit
 def restart_uniforms(seed: Array, runs: Array) -> Array:
     """Two uniform numbers for the next run of each trial."""
@@ -113,7 +118,14 @@ class Starts:
             sigma = np.where(closed & (high > low), high / 4 - low / 4, sigma)
         return cls(layout, seed, np.asarray(mean), np.asarray(sigma), box, None, x0)
 
-    def _mean(self, strategy: Strategy, trial: np.int32, run: np.int32) -> np.ndarray:
+    @property
+    def discrete(self) -> np.ndarray:
+        """For each coordinate, whether it takes whole numbers only."""
+        if self.space is None:
+            return np.zeros(self.layout.dim, bool)
+        return self.space.flat(lambda variable: variable.discrete)
+
+    def _mean(self, strategy: Strategy, trial: np.int32, run: np.int32, scatter: bool) -> np.ndarray:
         if is_function(self.x0):
             x0 = self.x0(_start_key(self.seed, trial, run))
             layout, mean, _ = read_start(x0, None, self.space, self.layout.dtype)
@@ -121,28 +133,29 @@ class Starts:
                 raise ValueError("x0 must return a point of the same structure and shapes for every key.")
             check_start(strategy, self.layout, mean)
             return np.asarray(mean)
-        if self.x0 is None and run > 0:
-            share = np.asarray(
-                jax.random.uniform(_start_key(self.seed, trial, run), self.mean.shape, jnp.float32)
-            )
-            if self.box is None:
-                return self.space.anywhere(share).astype(self.layout.dtype)
-            return np.clip((1 - share) * self.box[0] + share * self.box[1], *self.box)
-        return self.mean
+        if run == 0 or (self.x0 is not None and not scatter):
+            return self.mean
+        share = np.asarray(_shares(self.seed, trial, run, self.layout.dim))
+        if self.x0 is None and self.box is None:
+            return self.space.anywhere(share)
+        low, high = self.box or (self.space.ends() if self.space else (-np.inf, np.inf))
+        if self.x0 is not None:
+            low, high = (np.clip(self.mean + side * self.sigma, low, high) for side in (-2, 2))
+        return np.clip((1 - share) * low + share * high, low, high)
+
+    def means(self, strategy: Strategy, trials: np.ndarray, runs: np.ndarray, scatter: bool) -> np.ndarray:
+        """The first means of these runs. `scatter` moves a restart up to 2 sigma0 away from a fixed x0."""
+        pairs = zip(trials.astype(np.int32), runs.astype(np.int32))
+        return np.array([self._mean(strategy, *pair, scatter) for pair in pairs], self.layout.dtype)
 
     def launch(
-        self, strategy: Strategy, trials: np.ndarray, runs: np.ndarray, sigma_factors: np.ndarray, lanes: int
+        self, strategy: Strategy, trials: np.ndarray, runs: np.ndarray, means: Any, sigmas: Any, lanes: int
     ) -> State:
         """The first states of these runs, as a table on the host, made `lanes` at a time."""
-        table = None
-        trials, runs = trials.astype(np.int32), runs.astype(np.int32)
+        table, columns = None, (trials.astype(np.int32), runs.astype(np.int32), means, sigmas)
         for first in range(0, len(trials), lanes):
             rows = np.arange(first, min(first + lanes, len(trials)))
-            means = np.stack([self._mean(strategy, trials[row], runs[row]) for row in rows])
-            sigmas = (sigma_factors[rows, None] * self.sigma).astype(self.layout.dtype)
-            padded = take(
-                (trials[rows], runs[rows], means, sigmas), np.minimum(np.arange(lanes), len(rows) - 1)
-            )
+            padded = take(columns, np.minimum(first + np.arange(lanes), rows[-1]))
             states = jax.device_get(_launch(strategy, self.layout, self.seed, padded))
             if table is None:
                 table = jax.tree.map(

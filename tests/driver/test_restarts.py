@@ -37,7 +37,7 @@ def test_bipop_alternates_by_the_evaluations_spent():
     accounts = restarts.Accounts(
         *np.array([[0, 1, 4, 4], [0, 0, 3, 3], [0, 500, 500, 9000], [0, 0, 8000, 8000]])
     )
-    run = restarts.next_run("bipop", accounts, np.tile([0.9, 0.5], (4, 1)))
+    run = restarts.next_run("bipop", accounts, np.tile([0.9, 0.5], (4, 1)), 10)
     np.testing.assert_array_equal(run.doublings, [0, 1, 2, 4])
     np.testing.assert_allclose(run.sigma_factor, [1, 1, 0.1, 1])
     np.testing.assert_array_equal(run.large, [False, True, False, True])
@@ -45,3 +45,33 @@ def test_bipop_alternates_by_the_evaluations_spent():
     booked = restarts.book(accounts, run.large, np.full(4, 10))
     np.testing.assert_array_equal(booked.small_evaluations, [10, 500, 510, 9000])
     np.testing.assert_array_equal(booked.large_runs, [0, 1, 3, 4])
+
+
+def test_a_restart_that_settles_above_the_best_so_far_ends_early_and_a_better_one_does_not():
+    def search(*wells):
+        """Each run starts in the next well, whose depth is its position."""
+        starts = {}
+
+        def x0(key):
+            return np.full(
+                4, starts.setdefault(jax.random.key_data(key).tobytes(), wells[len(starts) % 2]) + 1.0
+            )
+
+        def fun(x):
+            well = 100 * jnp.round(x[0] / 100)
+            return jnp.sum((x - well) ** 2) + well / 100
+
+        first = jaxes.minimize(fun, x0, method="cma-es")
+        ends = []
+
+        def note(result):
+            ends.append((result.restarts, result.nfev, result.fun))
+            return result.restarts == 2
+
+        jaxes.minimize(fun, x0, method="cma-es", restarts="ipop", callback=note)
+        _, nfev, value = [end for end in ends if end[0] == 1][-1]
+        return nfev - first.nfev, value
+
+    (hopeless, kept), (good, improved) = search(100, 200), search(200, 100)
+    assert kept == improved == pytest.approx(1, abs=1e-14)
+    assert hopeless < good / 2

@@ -1,0 +1,43 @@
+"""What the scouts share."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes._core.method import Method, Sample
+
+_UNAFFORDABLE = 2**29  # evaluations; the driver gives a scout far fewer
+
+
+class Scout(Method):
+    """A search that bets on some structure of the objective, and gives up once that is not there.
+
+    Its model has a `mean`, the user's `sigma` as its unit of length, and `done`.
+    """
+
+    @abc.abstractmethod
+    def wanted(self, model: Any) -> Array:
+        """The active rows of the next sample."""
+
+    def cost(self, model: Any) -> Array:
+        # A finished scout ends its run by asking for more than is left.
+        return jnp.where(model.done, _UNAFFORDABLE, jnp.sum(self.wanted(model), dtype=jnp.int32))
+
+    def adopt(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
+        raise TypeError("A scout learns from its own points only.")
+
+    def mean(self, model: Any) -> Array:
+        return model.mean
+
+    def std(self, model: Any) -> Array:
+        return model.sigma
+
+    def move(self, model: Any, mean: Array | None, factor: Array | None) -> Any:
+        if mean is not None:
+            raise TypeError("A scout cannot be moved; start a new one.")
+        return model if factor is None else model._replace(sigma=model.sigma * factor)
+
+    def witnesses(self, model: Any) -> Any:
+        return model.mean

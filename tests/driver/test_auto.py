@@ -1,0 +1,181 @@
+"""What "auto" adds to CMA-ES once it has a budget."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxes
+from jaxes import problems
+from jaxes._driver import restarts
+from tests.helpers import assert_trees_equal
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+DIM = 6
+SETTINGS = {"trials": 4, "jit": False, "vectorized": True}  # so that all objectives share their compilations
+
+
+def batched(fun):
+    compiled = jax.jit(jax.vmap(fun))
+    return lambda xs: np.concatenate([compiled(x[None]) for x in xs])
+
+
+def solve(problem, per_dimension, **settings):
+    arguments = problem.arguments | {"fun": batched(problem.fun)}
+    return jaxes.minimize(**arguments | SETTINGS | settings, max_evals=per_dimension * DIM)
+
+
+@pytest.mark.parametrize("number", [2, 3, 4, 5])
+def test_a_separable_problem_is_solved_along_the_axes_however_rugged(number):
+    result = solve(problems.bbob(number, DIM), 300)
+    assert result.success.all()
+    np.testing.assert_array_equal(result.mean, result.x)
+
+
+def test_the_axes_need_no_sum_but_any_rising_function_of_one():
+    problem = problems.shift(problems.rastrigin(DIM))
+    result = solve(problem, 300, fun=batched(lambda x: jnp.log1p(problem(x))))
+    assert result.success.all()
+
+
+@pytest.mark.parametrize("factor", [1e-12, 1, 1e12])
+def test_a_smooth_valley_takes_a_fraction_of_the_evaluations_of_cma_es_in_any_unit(factor):
+    problem = problems.rotate(problems.ellipsoid(DIM))
+    scaled = {"fun": batched(lambda x: factor * problem(x)), "target": factor * problem.target}
+    ours, plain = solve(problem, 1000, **scaled), solve(problem, 1000, method="cma-es", **scaled)
+    assert ours.success.all()
+    assert plain.success.all()
+    assert ours.nfev.max() < plain.nfev.min() / 4
+
+
+def test_scouts_give_up_within_tens_of_evaluations_for_each_dimension_where_they_are_of_no_use():
+    ends = np.zeros((2, 4), int)
+
+    def note(result):
+        for scout in (0, 1):
+            ends[scout] = np.where(result.restarts <= scout, result.nfev, ends[scout])
+        return np.all(result.restarts >= 2)
+
+    solve(problems.bbob(15, DIM), 1000, callback=note)  # rotated and rugged
+    assert np.all((ends[0] > 0) & (ends[0] < 10 * DIM))
+    assert np.all((ends[1] > ends[0]) & (ends[1] < 100 * DIM))
+
+
+def test_counts_bounds_and_the_best_point_hold_across_turns():
+    seen = []
+
+    def fun(xs):
+        seen.append(xs)
+        return np.where(xs[:, 0] < -0.5, np.nan, np.sum(np.abs(np.cumsum(xs - 2, axis=1)), axis=1))
+
+    result = jaxes.minimize(
+        fun, np.zeros(DIM), 0.5, bounds=(-1, 1), max_evals=3000, jit=False, vectorized=True
+    )
+    points = np.concatenate(seen)
+    assert result.restarts >= 2
+    assert len(points) == result.nfev <= 3000
+    assert np.abs(points).max() <= 1
+    assert result.fun == np.nanmin(fun(points)) == pytest.approx(21)
+    assert result.strategy.evaluations(result.state) > 0
+
+
+def test_scouts_see_only_the_values_of_a_space():
+    space = {
+        "n": jaxes.Integer(-20, 20, shape=3),
+        "x": jaxes.Real(-5, 5, shape=2),
+        "c": jaxes.Categorical(["a", "b", "c"]),
+    }
+
+    def fun(p):
+        assert p["n"].dtype.kind == "i"
+        assert np.abs(p["n"]).max() <= 20
+        ripples = np.sum((p["n"] - 17) ** 2 / 10 + 5 * ((p["n"] - 17) % 3 > 0))
+        return ripples + np.sum((p["x"] - 1.5) ** 2) + (p["c"] != "a")
+
+    result = jaxes.minimize(fun, space=space, max_evals=1000, target=1e-9)
+    assert result.success
+    assert (result.x["n"].tolist(), result.x["c"]) == ([17] * 3, "a")
+
+
+@pytest.mark.parametrize("halt", [2, 12, 60], ids=["along the axes", "quasi-Newton", "later"])
+def test_a_checkpoint_resumes_any_turn_with_the_same_bits(tmp_path, halt):
+    problem, calls = problems.bbob(15, DIM), []
+    whole = solve(problem, 100)
+    path = tmp_path / "run.jaxes"
+    part = solve(problem, 100, checkpoint=path, callback=lambda _: calls.append(0) or len(calls) == halt)
+    assert (part.status == jaxes.Status.CALLBACK).all()
+    resumed = solve(problem, 100, checkpoint=path)
+    assert_trees_equal(*((r.x, r.mean, r.nfev, r.restarts) for r in (resumed, whole)))
+
+
+def test_a_checkpoint_goes_on_to_a_lower_target_in_trials_that_ended_in_different_turns(tmp_path):
+    problem, path = problems.bbob(21, DIM), tmp_path / "run.jaxes"
+    first = solve(problem, 1000, checkpoint=path, target=problem.minimum + 3)
+    assert first.success.all()
+    assert len(set(first.restarts)) > 1
+    later = solve(problem, 1000, checkpoint=path, target=problem.minimum - 1)
+    assert not later.success.any()
+    assert np.all(later.nfev > 900 * DIM)
+
+
+def test_smooth_constraints_take_hundreds_of_evaluations_and_every_call_is_counted():
+    problem, calls = problems.cec2006(7), []
+    fun, ineq = jax.jit(problem.fun), jax.jit(problem.ineq)
+
+    def counted(x):
+        calls.append(x)
+        return np.asarray(ineq(x))
+
+    plain = {"fun": lambda x: float(fun(x)), "ineq": counted, "jit": False}
+    result = jaxes.minimize(**problem.arguments | plain, trials=4, max_evals=10_000)
+    assert result.success.all()
+    assert result.nfev.max() < 600  # CMA-ES takes ten times as many
+    assert result.ncev.sum() == len(calls)
+    assert np.all((problem.bounds[0] <= np.array(calls)) & (np.array(calls) <= problem.bounds[1]))
+    assert max(ineq(x).max() for x in result.x) <= 0
+
+
+def test_equalities_that_repeat_one_another_and_an_optimum_on_a_wall():
+    def circle(x):
+        return jnp.array([1.0, 2.0]) * (jnp.sum(x**2) - 2)
+
+    settings = {"bounds": ([0.5, -2, -2], [2, 2, 2]), "eq": circle, "trials": 3, "max_evals": 2000}
+    least = 0.5 - 2 * np.sqrt(1.75 / 2)
+    result = jaxes.minimize(jnp.sum, [1.0, 0.3, -0.2], **settings, target=least + 1e-9)
+    assert result.success.all()
+    assert np.all(result.restarts == 0)
+
+
+def test_noise_is_averaged_out_by_adaptive_rates_after_the_first_run():
+    def error(**settings):
+        def fun(x, key):
+            return jnp.sum(x**2) + jax.random.normal(key)
+
+        result = jaxes.minimize(fun, np.full(5, 3.0), has_key=True, trials=6, max_evals=20_000, **settings)
+        return np.median(np.sum(result.mean**2, axis=1))
+
+    assert error() < error(restarts=False) / 20
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_traced_scouts_survive_a_slope_a_plain_and_a_void(dtype):
+    def run(slope, level):
+        fun = lambda x, slope, level: slope * jnp.sum(x) + level  # noqa: E731
+        return jaxes.minimize(fun, np.ones(2, dtype), args=(dtype(slope), dtype(level)), max_evals=60)
+
+    assert -np.inf < run(1, 0).fun < -100
+    assert run(0, 3).fun == 3
+    assert run(0, np.nan).status == jaxes.Status.NO_VALUE
+
+
+def test_turns_open_with_the_scouts_and_then_favour_the_large_runs():
+    runs, large_runs = [0, 1, 2, 3, 3, 3, 30], [0, 0, 0, 1, 1, 1, 1]
+    small, large = [0, 40, 500, 500, 500, 3000, 0], [0, 0, 0, 4000, 4000, 4000, 4000]
+    accounts = restarts.Accounts(*np.array([runs, large_runs, small, large]))
+    uniforms = np.column_stack([[0.5, 0.9, 0.1, 0.1, 0.99, 0.1, 0.1], np.full(7, 0.5)])
+    run = restarts.next_run(restarts.TURNS, accounts, uniforms, 10)
+    axes, newton = restarts.COORDINATES, restarts.QUASI_NEWTON
+    np.testing.assert_array_equal(run.doublings, [axes, newton, 0, newton, 0, 1, 1])
+    np.testing.assert_array_equal(run.from_best, [0, 1, 0, 0, 1, 0, 0])
+    np.testing.assert_array_equal(run.large, [0, 0, 1, 0, 0, 1, 1])
+    np.testing.assert_allclose(run.sigma_factor, [1, 1, 1, 1, 0.1, 1, 1])
