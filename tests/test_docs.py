@@ -35,7 +35,12 @@ def _scratch(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "switching.md"))
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
 )
 def test_examples_of_a_page(page):
     namespace = {"__name__": "__main__"}
