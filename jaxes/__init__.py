@@ -13,6 +13,7 @@ from jaxes._driver.result import Result
 from jaxes._driver.run import run
 from jaxes._driver.saving import load, save
 from jaxes._driver.scipy_method import scipy_method
+from jaxes._driver.warm_start import warm_start
 from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.cma.one_plus_one_cma_es import one_plus_one_cma_es
@@ -99,6 +100,7 @@ __all__ = [
     "snes",
     "value_and_grad",
     "vd_cma",
+    "warm_start",
     "with_bounds",
     "with_constraints",
     "with_resampling",

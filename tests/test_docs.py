@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import matplotlib
+import numpy as np
 import pytest
 from matplotlib import pyplot
 
@@ -52,7 +53,7 @@ def test_examples_of_a_page(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if ">>>" in (value.__doc__ or "")])
 def test_example_of_a_docstring(name):
-    names = {"jax": jax, "jnp": jnp, "jaxes": jaxes}
+    names = {"jax": jax, "jnp": jnp, "np": np, "jaxes": jaxes}
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
     with jax.enable_x64(False):
         assert not doctest.DocTestRunner().run(example).failed
