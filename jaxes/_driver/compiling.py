@@ -5,6 +5,7 @@ on optimising each loop, split it over threads, and hand sums to a library. The 
 operations alone, so the same call gives the same bits.
 """
 
+import enum
 import functools
 import os
 from collections.abc import Callable
@@ -16,15 +17,29 @@ import numpy as np
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
 
-_ALWAYS = {"xla_cpu_prefer_vector_width": 512}  # where the processor has such vectors
-_FOR_LIGHT_WORK = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
-}
 _LIGHT_BYTES = 2**21  # of a trial's arrays, and of any one array in a function of the user's
+_BRIEF_BYTES = 6 * 2**20  # of all trials' arrays; such a search runs for about as long as it compiles
+
+
+class Work(enum.IntEnum):
+    """What a program will be used for. Each kind takes the settings of those before it too."""
+
+    HEAVY = 0  # large arrays, or loops in a function of the user's
+    LIGHT = 1  # straight arithmetic on small arrays
+    BRIEF = 2  # light, and little of it: half the time to compile, for a quarter more time to run
+    ONCE = 3  # such as drawing a first state, which is over long before it would be optimised
+
+
+_SETTINGS: dict[Work, dict[str, Any]] = {
+    Work.HEAVY: {"xla_cpu_prefer_vector_width": 512},  # where the processor has such vectors
+    Work.LIGHT: {
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    },
+    Work.BRIEF: {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
+    Work.ONCE: {"xla_backend_optimization_level": 0},
+}
 
 
 def functions_in(tree: Any) -> list[Any]:
@@ -33,12 +48,13 @@ def functions_in(tree: Any) -> list[Any]:
     return list(filter(callable, leaves))
 
 
-def is_light(shapes: Shapes, tree: Any) -> bool:
-    """Whether a search, with the functions in `tree`, is straight arithmetic on small arrays."""
+def work_of(shapes: Shapes, tree: Any, trials: int = 1) -> Work:
+    """The kind of a search in these shapes, with the functions in `tree`."""
     programs = [function for function in functions_in(tree) if isinstance(function, Program)]
-    return shapes.trial_bytes <= _LIGHT_BYTES and all(
-        program.is_straight and program.largest_bytes <= _LIGHT_BYTES for program in programs
-    )
+    largest = max([shapes.trial_bytes, *(program.largest_bytes for program in programs)])
+    if largest > _LIGHT_BYTES or not all(program.is_straight for program in programs):
+        return Work.HEAVY
+    return Work.BRIEF if trials * shapes.trial_bytes <= _BRIEF_BYTES else Work.LIGHT
 
 
 def _accepted(settings: dict[str, Any]) -> dict[str, Any]:
@@ -53,15 +69,16 @@ def _accepted(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 @functools.cache
-def _known_settings() -> dict[str, Any]:
+def settings_for(work: Work) -> dict[str, Any]:
+    """The compiler options: none for an accelerator, and none that the user has set in XLA_FLAGS."""
     if jax.default_backend() != "cpu":
         return {}
-    chosen = os.environ.get("XLA_FLAGS", "")  # the user's word counts
-    return _accepted({k: value for k, value in (_ALWAYS | _FOR_LIGHT_WORK).items() if k not in chosen})
+    wanted = {name: value for kind in Work if kind <= work for name, value in _SETTINGS[kind].items()}
+    chosen = os.environ.get("XLA_FLAGS", "")
+    return _accepted({name: value for name, value in wanted.items() if name not in chosen})
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], *static: int, light: bool = True) -> Any:
+def compiled(function: Callable[..., Any], *static: int, work: Work = Work.BRIEF) -> Any:
     """`jax.jit(function)` with these arguments static. JAX refuses a call of it inside another `jit`."""
-    settings = {name: value for name, value in _known_settings().items() if light or name in _ALWAYS}
-    return jax.jit(function, static_argnums=static, compiler_options=settings)
+    return jax.jit(function, static_argnums=static, compiler_options=settings_for(work))

@@ -103,5 +103,5 @@ class MeshEvaluator(TracedEvaluator):
 
     def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
         static = self.mesh, self.by_trial, self.calling, self.kept
-        run = compiled(_run_on_mesh, 0, 1, 2, 3, light=self.light)
+        run = compiled(_run_on_mesh, 0, 1, 2, 3, work=self.work)
         return jax.block_until_ready(run(*static, *self.programs, states, rules, np.int32(steps)))

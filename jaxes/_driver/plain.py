@@ -18,7 +18,7 @@ from jaxes._core.start import KEY_IMPL
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, bind
-from jaxes._driver.compiling import compiled, is_light
+from jaxes._driver.compiling import compiled, work_of
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, lane_axes, trace_of
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling, Step, as_values
@@ -156,7 +156,7 @@ class PlainEvaluator(Evaluator):
         self.ask_only, self.tell = jax.device_put(
             (np.array([False, True]), np.array([True, self.asks_ahead]))
         )
-        turn = compiled(_turn, 0, 1, light=is_light(shapes, strategy))
+        turn = compiled(_turn, 0, 1, work=work_of(shapes, strategy))
         self.turn = functools.partial(turn, calling, bool(history), jax.device_put(strategy))
 
     def plan(self, trials: int) -> Plan:

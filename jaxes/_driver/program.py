@@ -4,6 +4,7 @@ Keying compilations on the function object would miss a changed global, and reco
 lambda. A program is traced anew in each call, and compiles again only if its operations differ.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -75,10 +76,6 @@ def _equations(value: Any) -> Iterator[Any]:
             yield from _equations(list(equation.params.values()))
 
 
-def _primitives(jaxpr: Any) -> set[str]:
-    return {equation.primitive.name for equation in _equations(jaxpr)}
-
-
 def _lift_numbers(closed: Any) -> tuple[Any, list[Any]]:
     """A jaxpr that takes its constants and floating-point literals as its first inputs, and their values."""
     jaxpr = closed.jaxpr
@@ -112,6 +109,15 @@ class _Code:
         self.outputs = outputs
         self.fingerprint = _fingerprint(jaxpr), jax.tree.structure(outputs)
         self.hash = hash(self.fingerprint)
+
+    @functools.cached_property
+    def primitives(self) -> set[str]:
+        return {equation.primitive.name for equation in _equations(self.jaxpr)}
+
+    @functools.cached_property
+    def largest_bytes(self) -> int:
+        arrays = {var.aval for e in _equations(self.jaxpr) for var in (*e.invars, *e.outvars)}
+        return max((tree_bytes(array) for array in arrays if hasattr(array, "dtype")), default=0)
 
     def __hash__(self) -> int:
         return self.hash
@@ -151,28 +157,27 @@ class Program:
     @property
     def draws_random_numbers(self) -> bool:
         """Whether it draws from a JAX key; the draws then depend on whether x64 is on."""
-        return "random_bits" in _primitives(self.code.jaxpr)
+        return "random_bits" in self.code.primitives
 
     @property
     def has_callback(self) -> bool:
         """Whether it calls back into Python."""
-        return any("callback" in name for name in _primitives(self.code.jaxpr))
+        return any("callback" in name for name in self.code.primitives)
 
     @property
     def runs_alone(self) -> bool:
         """Whether it may deadlock if two threads run it, as batched LAPACK calls and callbacks can."""
-        return self.has_callback or not _LAPACK.isdisjoint(_primitives(self.code.jaxpr))
+        return self.has_callback or not _LAPACK.isdisjoint(self.code.primitives)
 
     @property
     def is_straight(self) -> bool:
         """Whether it is free of loops, and of operations that a compiler turns into loops."""
-        return not any(name.startswith(_LOOPS) for name in _primitives(self.code.jaxpr))
+        return not any(name.startswith(_LOOPS) for name in self.code.primitives)
 
     @property
     def largest_bytes(self) -> int:
         """The size of the largest array that it works on."""
-        arrays = [var.aval for e in _equations(self.code.jaxpr) for var in (*e.invars, *e.outvars)]
-        return max((tree_bytes(array) for array in arrays if hasattr(array, "dtype")), default=0)
+        return self.code.largest_bytes
 
     def agrees_with(self, other: "Program") -> bool:
         """Whether two traces of one function are the same. They are not if it draws NumPy noise."""

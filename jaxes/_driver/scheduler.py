@@ -199,5 +199,5 @@ class Scheduler:
 
     def _pace(self, steps: int, seconds: float) -> None:
         if self.evaluator.adaptive:
-            affordable = int(steps * _CHUNK_SECONDS / max(seconds, 1e-6))
+            affordable = int(steps * _CHUNK_SECONDS * self.evaluator.stretch / max(seconds, 1e-6))
             self.chunk = max(1, min(affordable, 8 * self.chunk, self.evaluator.longest_chunk))

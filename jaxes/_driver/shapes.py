@@ -21,11 +21,7 @@ class Shapes(NamedTuple):
     slice_size: int | None
     state: State  # of `jax.ShapeDtypeStruct`
     sample: Sample  # likewise
-
-    @property
-    def trial_bytes(self) -> int:
-        """Roughly what one trial works on in a generation."""
-        return tree_bytes((self.state, self.sample))
+    trial_bytes: int  # roughly what one trial works on in a generation
 
     @property
     def trials_that_fit(self) -> int:
@@ -54,4 +50,4 @@ def _shapes(structure: Any, leaves: tuple[Any, ...], layout: Layout, _x64: bool)
     state, sample = jax.eval_shape(first_sample, strategy, jax.ShapeDtypeStruct((layout.dim,), layout.dtype))
     check_state_fits(strategy.name, layout.dim, state)
     size, period, objectives, slice_size = static[0]
-    return Shapes(size, period, objectives, slice_size, state, sample)
+    return Shapes(size, period, objectives, slice_size, state, sample, tree_bytes((state, sample)))

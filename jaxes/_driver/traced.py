@@ -13,7 +13,7 @@ from jaxes._core.memory import tree_bytes
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, bind
-from jaxes._driver.compiling import compiled, functions_in, is_light
+from jaxes._driver.compiling import compiled, functions_in, work_of
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, core_count, lane_axes, trace_of
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
@@ -21,9 +21,12 @@ from jaxes._driver.step import Calling, Step, step
 from jaxes._driver.tracing import trace_record
 
 _CACHE_BYTES = 768 * 1024  # a block of about this size stays in a core's cache
+_FEW_LANES = 4  # to share the fixed cost of a step, even if they overflow the cache
 _MOST_LANES = 64  # on a CPU; more would only make the last trials of a batch dearer
 _BLOCKS_PER_WORKER = 8
 _LONGEST_CHUNK = 512
+_FRESH_BYTES = 2**24  # each call takes its memory anew from the system; above this size that shows
+_MOST_STRETCH = 5
 _TRACE_BYTES = 2**20  # for each lane and chunk
 
 
@@ -71,28 +74,31 @@ class TracedEvaluator(Evaluator):
         entry_bytes = 1 if record is None else max(1, tree_bytes(record.outputs))
         self.longest_chunk = int(np.clip(_TRACE_BYTES // entry_bytes, 1, _LONGEST_CHUNK))
         self.kept = self.longest_chunk if history else 0
+        self.stretch = float(np.clip(shapes.trial_bytes / _FRESH_BYTES, 1, _MOST_STRETCH))
         self.alone = _runs_alone((strategy, objective, record))
         self.programs = jax.device_put((strategy, (objective, record)))
-        self.light = is_light(shapes, self.programs)
+        self.work = work_of(shapes, self.programs)  # `plan` revises it
 
     def plan(self, trials: int) -> Plan:
-        fitting = self.shapes.trials_that_fit
+        self.work, fitting = work_of(self.shapes, self.programs, trials), self.shapes.trials_that_fit
         if jax.default_backend() != "cpu":  # one large batch for each device
             workers = min(trials, jax.local_device_count())
             return Plan(min(math.ceil(trials / workers), fitting), workers, workers)
         workers = 1 if self.alone else min(trials, core_count(), fitting)
-        lanes = int(np.clip(_CACHE_BYTES // self.shapes.trial_bytes, 1, _MOST_LANES))
+        cached = _CACHE_BYTES // self.shapes.trial_bytes
+        lanes = min(max(cached, _FEW_LANES), _MOST_LANES) if cached else 1
         blocks = workers * math.ceil(trials / (workers * lanes))
         lanes = math.ceil(trials / blocks)
         return Plan(lanes, min(math.ceil(trials / lanes), workers * _BLOCKS_PER_WORKER, fitting), workers)
 
     def place(self, block: Any, index: int) -> Any:
+        if jax.default_backend() == "cpu":  # a compiled call takes NumPy's arrays far sooner than this would
+            return block
         devices = jax.local_devices()
-        spread = jax.default_backend() != "cpu" and len(devices) > 1
-        return jax.device_put(block, devices[index % len(devices)] if spread else None)
+        return jax.device_put(block, devices[index % len(devices)] if len(devices) > 1 else None)
 
     def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
-        run = compiled(run_chunk, 0, 1, light=self.light)
+        run = compiled(run_chunk, 0, 1, work=self.work)
         return jax.block_until_ready(
             run(self.calling, self.kept, *self.programs, states, rules, np.int32(steps))
         )

@@ -36,7 +36,7 @@ def spread(v: Array) -> Array:
 def _moments(e: Array, weights: Array, y: Array) -> tuple[Array, ...]:
     """The weighted sums of 1, t^2, t y and y^2 over the rows y, where t is the part of y along `e`."""
     t = y @ e
-    return jnp.sum(weights), weights @ t**2, (weights * t) @ y, jnp.sum(weights[:, None] * y * y, axis=0)
+    return jnp.sum(weights), weights @ t**2, (weights * t) @ y, weights @ (y * y)
 
 
 def natural_gradient(v: Array, *groups: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -18,7 +18,6 @@ from jax.typing import DTypeLike
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 _STREAM = np.uint32(1)  # the first word of our counters; in those of `jax.random` it is 0
-_VECTOR = 16  # hashes; a multiple of this leaves the compiled loop no remainder
 
 # Minimax fits, lowest power first: log2(1 + t) / t on [0, 1], and sqrt(2) erfinv(x) / x as a ratio of
 # polynomials in log2(1 - x^2). Together they err by at most 2e-5 of the result.
@@ -73,7 +72,7 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     A search gains nothing from further digits, and one key gives the same run in both precisions.
     """
     size = math.prod(shape)
-    count = _VECTOR * math.ceil(size / (2 * _VECTOR))
+    count = (size + 1) // 2
 
     def draw(key: Array) -> Array:
         return _pairs(key, count, dtype)

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 import jaxes
 from jaxes._core.layout import Layout
 from jaxes._driver import compiling
+from jaxes._driver.compiling import Work
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import shapes_of
 from tests.helpers import sphere
@@ -17,7 +20,7 @@ def test_a_setting_that_xla_does_not_know_is_dropped():
 
 
 def test_accelerators_and_the_users_flags_get_no_setting(monkeypatch):
-    settings = compiling._known_settings.__wrapped__
+    settings = functools.partial(compiling.settings_for.__wrapped__, Work.BRIEF)
     assert "xla_backend_optimization_level" in settings()
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
     assert "xla_backend_optimization_level" not in settings()
@@ -26,16 +29,17 @@ def test_accelerators_and_the_users_flags_get_no_setting(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("dim", "fun", "light"),
+    ("dim", "trials", "fun", "work"),
     [
-        (10, sphere, True),
-        (10**5, sphere, False),
-        (10, lambda x: sphere(jnp.ones((10**5, 10)) @ x), False),
-        (10, lambda x: jax.lax.fori_loop(0, 9, lambda _, v: jnp.sin(v), x)[0], False),
+        (10, 1, sphere, Work.BRIEF),
+        (10, 10**4, sphere, Work.LIGHT),
+        (10**5, 1, sphere, Work.HEAVY),
+        (10, 1, lambda x: sphere(jnp.ones((10**5, 10)) @ x), Work.HEAVY),
+        (10, 1, lambda x: jax.lax.fori_loop(0, 9, lambda _, v: jnp.sin(v), x)[0], Work.HEAVY),
     ],
-    ids=["small", "long vector", "large data", "loop"],
+    ids=["small", "many trials", "long vector", "large data", "loop"],
 )
-def test_heavy_work_keeps_the_full_optimiser(dim, fun, light):
+def test_the_kind_of_work_follows_sizes_and_operations(dim, trials, fun, work):
     x = np.zeros(dim)
     shapes = shapes_of(jaxes.snes(), Layout.of(x, np.float64))
-    assert compiling.is_light(shapes, Program.trace(fun, x)) == light
+    assert compiling.work_of(shapes, Program.trace(fun, x), trials) == work
