@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxes._core import count
+from jaxes._core.memory import check_population_fits
 from jaxes._core.method import Method, Sample
 from jaxes._core.start import KEY_IMPL
 from jaxes._core.state import Best, State, state_type
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules, first_watch, judge, observe
+from jaxes._core.widening import widening
 from jaxes._math.batching import all_finite, any_trial, select
 from jaxes._math.linalg import norm
 
@@ -50,8 +52,8 @@ def _next_key(data: Array) -> Array:
     return data + np.array([0, 1], np.uint32)
 
 
-def _usable(mean: Array, sigma: Array) -> Array:
-    return all_finite((mean, sigma)) & jnp.all(sigma > 0) & jnp.any(mean + sigma != mean)
+def _moves(mean: Array, spread: Array) -> Array:
+    return jnp.any(mean + spread != mean)
 
 
 def _code(holds: Array, status: Status, otherwise: Any = 0) -> Array:
@@ -66,11 +68,14 @@ def _no_best(point: Array) -> Best:
 @full_precision
 def start(method: Method, key: Array, mean: Array, sigma: Array) -> State:
     """The first state. An unusable start gives a finite one with the status BAD_START."""
-    fault = _code(~_usable(mean, sigma), Status.BAD_START)
+    if method.slice_size is None:
+        check_population_fits(method.size, method.dim, method.dtype)
+    usable = all_finite((mean, sigma)) & jnp.all(sigma > 0) & _moves(mean, sigma)
     mean = jnp.where(jnp.isfinite(mean), mean, 0)
     sigma = jnp.where(jnp.isfinite(sigma) & (sigma > 0), sigma, 1)
     model_key, key = jax.random.split(key)
     model = method.start(model_key, mean, sigma)
+    fault = _code(~(usable & _moves(*method.extent(model))), Status.BAD_START)
     none = jnp.zeros(2, jnp.int32)
     state = state_type(method.layout)(
         key=jax.random.key_data(key),
@@ -107,9 +112,15 @@ def _fault(method: Method, model: Any, witnesses: Any) -> Array:
     """0 for a model that can be sampled from, else the status that says why not."""
     mean, spread = method.extent(model)
     limits = jnp.finfo(method.dtype)
-    too_wide = jnp.any(jnp.abs(mean) + spread > float(limits.max) / _HEADROOM)
-    sound = all_finite(witnesses) & jnp.all(spread > float(limits.tiny) * _HEADROOM)
-    return _code(too_wide, Status.DIVERGED, _code(~sound, Status.BREAKDOWN))
+    too_wide = jnp.abs(mean) + spread > float(limits.max) / _HEADROOM
+    sound, others = spread > float(limits.tiny) * _HEADROOM, []
+    for leaf in jax.tree.leaves(witnesses):  # all vectors share one pass, since each pass has its price
+        if leaf.shape == too_wide.shape:
+            sound &= jnp.isfinite(leaf)
+        else:
+            others.append(leaf)
+    trouble = jnp.max(jnp.where(too_wide, np.int32(2), ~sound))
+    return _code(trouble == 2, Status.DIVERGED, _code((trouble == 1) | ~all_finite(others), Status.BREAKDOWN))
 
 
 def _refresh(method: Method, model: Any, fault: Array, due: Array) -> tuple[Any, Array]:
@@ -156,15 +167,18 @@ def tell(
     values = fitness if fitness.ndim == 1 else fitness[:, 0]
 
     proposal = method.update(state.model, sample, fitness)
+    completed = method.completes(state.model, sample, fitness)
+    if (factor := widening(method, state)) is not None:
+        proposal = method.move(proposal, None, jnp.where(completed, factor, 1))
     fault = _fault(method, proposal, method.witnesses(proposal))
     wanted = live & (state.fault != int(Status.BAD_START))
-    if fitness.ndim == 1 and len(fitness) > 1 and sample.violation is None:
+    if fitness.ndim == 1 and len(fitness) > 1:
         # Equal values say nothing, and learning from their order would let the distribution drift.
-        wanted &= ~(jnp.all(fitness == fitness[0]) & (fitness[0] < jnp.inf))
+        equal = (fitness == fitness[0]) & (True if sample.violation is None else sample.violation == 0)
+        wanted &= ~(jnp.all(equal) & (fitness[0] < jnp.inf))
     model = select(wanted & (fault == 0), proposal, state.model)
     fault = jnp.where(wanted, fault, state.fault)
 
-    completed = method.completes(state.model, sample, fitness)
     generation = state.generation + jnp.asarray(completed, jnp.int32)
     model, fault = _refresh(method, model, fault, live & completed & (generation % method.period == 0))
 

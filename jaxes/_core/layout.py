@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._core.memory import check_dimension
 from jaxes._core.options import is_traced
 
 
@@ -30,9 +31,12 @@ def _as_array(leaf: Any) -> Any:
     """Numbers as an array, and anything else as it is."""
     if isinstance(leaf, jax.Array | bool):
         return leaf
-    if isinstance(leaf, numbers.Number) or _is_numbers(leaf) or hasattr(leaf, "__array__"):
-        return np.asarray(leaf)
-    return leaf
+    if not (isinstance(leaf, numbers.Number | range) or _is_numbers(leaf) or hasattr(leaf, "__array__")):
+        return leaf
+    array = np.asarray(leaf)
+    # A row of a table with mixed columns holds its numbers as objects.
+    boxed = array.dtype == object and all(isinstance(item, numbers.Real) for item in array.flat)
+    return array.astype(float) if boxed or array.dtype.char == "g" else array
 
 
 def as_arrays(tree: Any) -> Any:
@@ -78,9 +82,15 @@ class Layout:
     others: tuple[tuple[int, Any], ...]  # position and value of the leaves that are left alone
     dtype: np.dtype  # of the search
 
+    def __post_init__(self) -> None:
+        check_dimension(self.dim)
+
     @classmethod
     def of(cls, x0: Any, dtype: Any = None) -> "Layout":
         """The layout of `x0`. JAX arrays keep their precision, unless `dtype` is given."""
+        given = [item for item in x0 if item is not None] if type(x0) in (list, tuple) else []
+        if _is_numbers(given) and len(given) < len(x0):
+            raise ValueError(f"x0 must have a number for every coordinate, not None: {x0!r}.")
         leaves, treedef = jax.tree.flatten(as_arrays(x0))
         arrays = [leaf for leaf in leaves if is_array(leaf)]
         if not sum(array.size for array in arrays):

@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 import jax
+import numpy as np
 
 
 def tree_bytes(tree: Any) -> int:
@@ -27,18 +28,42 @@ def device_memory() -> int:
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", host_memory())
 
 
+def _check(needed: int, there: int, subject: str, advice: str, where: str = "") -> None:
+    if needed > there:
+        raise ValueError(
+            f"{subject} needs {needed / 1e9:,.1f} GB of memory{where}, but there are {there / 1e9:,.1f} GB. "
+            f"{advice}"
+        )
+
+
+def check_dimension(dim: int) -> None:
+    """Raise unless the few vectors of this length that every search starts from can be held and indexed."""
+    if dim >= 2**31:
+        raise ValueError(f"A search can have at most {2**31 - 1:,} dimensions, not {dim:,}.")
+    _check(32 * dim, host_memory(), "Any search", "Use fewer.", f" in {dim:,} dimensions")
+
+
 def check_state_fits(name: str, dim: int, state: Any) -> None:
     """Raise unless a state of these shapes can be updated, which takes three copies of it."""
-    needed = 3 * tree_bytes(state)
-    if needed <= device_memory():
-        return
     has_matrix = any(leaf.shape[-2:] == (dim, dim) for leaf in jax.tree.leaves(state))
     advice = (
         "It keeps a full matrix; use a method with linear memory, such as cr-fm-nes, sep-cma-es or lm-ma-es."
         if has_matrix
         else "Use fewer dimensions or a smaller population."
     )
-    raise ValueError(
-        f"{name} needs {needed / 1e9:,.1f} GB of memory in {dim:,} dimensions, but there are "
-        f"{device_memory() / 1e9:,.1f} GB. {advice}"
-    )
+    _check(3 * tree_bytes(state), device_memory(), name, advice, f" in {dim:,} dimensions")
+
+
+def check_population_fits(size: int, dim: int, dtype: np.dtype) -> None:
+    """Raise unless a population can be held, with the noise behind it."""
+    advice = "Use a smaller popsize, or open-es or pgpe, which draw theirs in slices."
+    subject = f"A population of {size:,}"
+    _check(2 * size * dim * dtype.itemsize, device_memory(), subject, advice, f" in {dim:,} dimensions")
+
+
+def check_results_fit(trials: int, state: Any, history_bytes: int) -> None:
+    """Raise unless the last state and the history of every trial fit into half of main memory."""
+    advice = "Run fewer trials at a time, with a different seed for each batch"
+    advice += ", or record less." if history_bytes else "."
+    subject = f"Keeping the results of {trials:,} trials"
+    _check(2 * trials * (tree_bytes(state) + history_bytes), host_memory(), subject, advice)

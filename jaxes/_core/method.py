@@ -38,6 +38,10 @@ class Method(abc.ABC):
     # For a method that mutates some samples however far it has converged: the rule on equal values then
     # watches the best of each generation alone, and for at least this many generations.
     vigil: int | None = None
+    # For `widening`: the growth of a spread from which the method is hurried along a slope, if ever; and
+    # whether it is held wide near the rounding of its mean.
+    slope_growth: Array | float | None = None
+    stalls_on_rounding: bool = False
     array_options: ClassVar[tuple[str, ...]] = ()  # the numeric options that need not be scalars
 
     def __init__(self, layout: Layout) -> None:

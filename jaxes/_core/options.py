@@ -14,6 +14,9 @@ import numpy as np
 
 T = TypeVar("T")
 
+# The stated limits of whole options, wherever they are passed. docs/statuses.md lists them.
+LIMITS = {"popsize": 10**6, "mu": 10**6 // 4, "objectives": 50, "memory": 1000, "generations": 2**31 - 2}
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf of `tree` is a JAX tracer."""
@@ -44,12 +47,14 @@ def whole(name: str, value: Any, minimum: int = 1) -> Any:
         return None
     if is_traced(value):
         raise TypeError(f"{name} fixes array shapes, so it cannot be traced or swept; pass a Python int.")
-    array = np.asarray(value)
+    array = np.asarray(0 if type(value) is int else value)  # Python's integers may be too long for NumPy
     if array.ndim or array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
-    if not (math.isfinite(array) and array == int(array) and array >= minimum):
+    if not (math.isfinite(array) and array == int(array) and int(value) >= minimum):
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
-    return int(array)
+    if int(value) > LIMITS.get(name, math.inf):
+        raise ValueError(f"{name} must be at most {LIMITS[name]:,}, not {int(value):,}.")
+    return int(value)
 
 
 def even_popsize(value: Any, minimum: int = 4) -> Any:

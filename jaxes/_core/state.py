@@ -27,7 +27,9 @@ class Watch(NamedTuple):
     calm: Array  # generations since then
     varied: Array  # whether the values have ever differed
     lowest_worst: Array  # the record for the worst value of a generation
-    stalled: Array  # steps since that record, or the best point, last improved
+    # Steps since that record, or the best point, last improved. For a method with a `slope_growth` it goes
+    # below 0, by one for each new best point in a row.
+    stalled: Array
 
 
 class _Fields(NamedTuple):

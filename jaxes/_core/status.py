@@ -41,7 +41,9 @@ _MESSAGES = {
     Status.TIMEOUT: "The time ran out.",
     Status.CALLBACK: "The callback asked to stop.",
     Status.INTERRUPTED: "The search was interrupted; this is what it had found.",
-    Status.STAGNATION: "The search stagnated: no progress for a long time. The objective may be noisy.",
+    Status.STAGNATION: (
+        "The search stagnated: no progress for a long time. The objective may be noisy, or sigma0 too large."
+    ),
     Status.FLAT: "The objective is flat here: every value was the same. Try a larger sigma0.",
     Status.DIVERGED: (
         "The search is diverging: the objective seems to have no minimum, or sigma0 was far too small."

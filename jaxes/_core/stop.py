@@ -10,19 +10,23 @@ from jax import Array
 
 from jaxes._core import count
 from jaxes._core.method import Method
-from jaxes._core.options import number
+from jaxes._core.options import LIMITS, number
 from jaxes._core.state import State, Watch
 from jaxes._core.status import Status
 
 # A restart ends once its values vary by this share of their distance from the best of the earlier runs.
 _HOPELESS = 1e-2
+# At a kink, as Ackley's function has, values fall only as fast as the spread, and 1e-11 would miss 1e-10.
+_TOL_X_WITH_TARGET = 1e-15
+_SMALL, _ROUNDED, _MOVING, _VAST = range(4)  # what the spread of a coordinate can be
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Stop:
     """The convergence rules. Any one of them ends a trial, and None turns one off.
 
-    The defaults do not depend on the scale of x or of f.
+    The defaults do not depend on the scale of x or of f. `stop=True` stands for them, but with a `target` it
+    lowers `tol_x` to 1e-15.
 
     Args:
         tol_x: Stop when the spread of every coordinate is below this many times its sigma0 (scaled down
@@ -62,7 +66,9 @@ class Rules(NamedTuple):
             return cls(None, None, None, None, target, budget)
         if stop is not True and not isinstance(stop, Stop):
             raise TypeError(f"stop must be True, False or a jaxes.Stop, not {stop!r}.")
-        return cls(**vars(Stop() if stop is True else stop), target=target, budget=budget)
+        if stop is True:
+            stop = Stop() if target is None else Stop(tol_x=_TOL_X_WITH_TARGET)
+        return cls(**vars(stop), target=target, budget=budget)
 
 
 def first_watch(mean: Array, sigma: Array) -> Watch:
@@ -84,9 +90,8 @@ def observe(
     rules: Rules,
 ) -> Watch:
     """Remember one tell. `improved`: it had a new best point. `closer`: one of less violation."""
-    valid = fitness < jnp.inf
-    seen = jnp.any(valid)
-    low, high = jnp.min(fitness), jnp.max(jnp.where(valid, fitness, -jnp.inf))
+    low, high = jnp.min(fitness), jnp.max(jnp.where(fitness < jnp.inf, fitness, -jnp.inf))
+    seen = low < jnp.inf
 
     tolerance = 4 * float(jnp.finfo(fitness.dtype).eps) * jnp.abs(low)
     if rules.tol_fun is not None:
@@ -98,30 +103,46 @@ def observe(
     calm = (jnp.maximum(top, level) - jnp.minimum(low, level) <= tolerance) & ~closer
     record = seen & completed & (high < watch.lowest_worst)
     steps = jnp.asarray(completed, jnp.int32)
+    stalled = jnp.where(record, 0, jnp.maximum(watch.stalled, 0) + jnp.where(seen, steps, 1))
+    streak = 0 if method.slope_growth is None else jnp.minimum(watch.stalled, 0) - steps
     return watch._replace(
         level=jnp.where(seen, jnp.where(calm, level, low), watch.level),
         calm=jnp.where(seen, jnp.where(calm, watch.calm + steps, 0), watch.calm),
         varied=watch.varied | (seen & ((high > low) | (low != level) | closer)),
         lowest_worst=jnp.where(record, high, watch.lowest_worst),
-        stalled=jnp.where(improved | record, 0, watch.stalled + jnp.where(seen, steps, 1)),
+        stalled=jnp.where(improved, streak, stalled),
     )
+
+
+def calm_window(method: Method) -> int:
+    """For how many generations nothing must happen before that means something."""
+    return min(10 + 30 * method.dim // method.size, 1000)
 
 
 def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array, Any]]:
     """The conditions of `Stop` with their statuses, the weightiest first."""
     watch, dim = state.watch, method.dim
     mean, spread = method.extent(state.model)
-    growth = spread / watch.sigma0
+    window = calm_window(method)
     tolerance = Rules(*jax.tree.map(method.constant, rules[:4]))
-    verdicts: list[tuple[Array, Any]] = []
-    if tolerance.tol_x_up is not None:
-        verdicts.append((jnp.max(growth) > tolerance.tol_x_up, Status.DIVERGED))
+
+    # One pass gives each coordinate a grade, and the highest decides.
+    grade = jnp.full(spread.shape, _MOVING, jnp.int32)
     if tolerance.tol_x is not None:
-        small = growth < tolerance.tol_x * watch.scale
-        verdicts.append((jnp.all(small), Status.TOL_X))
-        verdicts.append((watch.varied & jnp.all(small | (mean + 0.2 * spread == mean)), Status.NO_EFFECT))
+        # Steps of a few roundings may still find the last digit, so they go on while they set records.
+        reach = spread * method.constant(jnp.where(watch.stalled > window, 0.2, 4))
+        grade = jnp.where(mean + reach == mean, _ROUNDED, grade)
+        grade = jnp.where(spread < tolerance.tol_x * watch.scale * watch.sigma0, _SMALL, grade)
+    if tolerance.tol_x_up is not None:
+        grade = jnp.where(spread > tolerance.tol_x_up * watch.sigma0, _VAST, grade)
+    highest = jnp.max(grade)
+    verdicts: list[tuple[Array, Any]] = [
+        (highest == _VAST, Status.DIVERGED),
+        (highest == _SMALL, Status.TOL_X),
+        (watch.varied & (highest == _ROUNDED), Status.NO_EFFECT),
+    ]
     if tolerance.tol_fun is not None:
-        calm = watch.calm >= max(min(10 + 30 * dim // method.size, 1000), method.vigil or 0)
+        calm = watch.calm >= max(window, method.vigil or 0)
         verdicts += [(calm & watch.varied, Status.TOL_FUN), (calm, Status.FLAT)]
     if tolerance.stagnation is not None:
         least = method.patience * (100 + 100 * dim**1.5 / method.size)
@@ -144,7 +165,7 @@ def judge(method: Method, state: State, rules: Rules) -> State:
     verdicts.append((state.fault != 0, state.fault))
     if rules.budget is not None:
         spent = count.exceeds(count.add(state.evaluations, method.cost(state.model)), rules.budget)
-        verdicts.append((spent, Status.MAX_EVALS))
+        verdicts.append((spent | (state.generation >= LIMITS["generations"]), Status.MAX_EVALS))
 
     status = jnp.zeros((), jnp.int32)
     for holds, verdict in reversed(verdicts):

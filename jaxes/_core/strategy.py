@@ -83,7 +83,7 @@ class Strategy:
             raise TypeError("tell needs the `pending` that ask returned, or a state together with xs=.")
         points = None if xs is None else state.layout.ravel(xs, "xs", population=True)
         if not isinstance(fitness, jax.Array):
-            fitness = jnp.asarray(fitness) if is_traced(fitness) else np.asarray(fitness, float)
+            fitness = jnp.asarray(fitness) if is_traced(fitness) else np.asarray(unmasked(fitness), float)
         return _tell(self, state, sample, fitness, points)
 
     def mean(self, state: State) -> Any:
@@ -233,6 +233,11 @@ def check_state(state: Any, single: bool = False) -> State:
             "`with jax.enable_x64(True):`, or set JAX_ENABLE_X64=1."
         )
     return state
+
+
+def unmasked(values: Any) -> Any:
+    """Values with NaN for the masked ones, which NumPy would hand over as 0 or as what lies beneath."""
+    return np.ma.filled(values.astype(float), np.nan) if isinstance(values, np.ma.MaskedArray) else values
 
 
 def read_fitness(method: Method, fitness: Array, source: str = "fitness has") -> Array:

@@ -20,6 +20,8 @@ class Wrapper(Method):
         self.slice_size = inner.slice_size
         self.patience = inner.patience
         self.vigil = inner.vigil
+        self.slope_growth = inner.slope_growth
+        self.stalls_on_rounding = inner.stalls_on_rounding
 
     def inner_sample(self, sample: Sample) -> Sample:
         """The sample as `inner` drew it."""

@@ -7,17 +7,20 @@ from typing import Any
 
 import jax
 
+from jaxes._core.memory import check_results_fit, tree_bytes
 from jaxes._core.options import x64_is_on
 from jaxes._core.strategy import Strategy
 from jaxes._driver.evaluator import Evaluator
+from jaxes._driver.history import LENGTH
 from jaxes._driver.mesh import MeshEvaluator
 from jaxes._driver.plain import Call, Fallback, PlainEvaluator
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling
 from jaxes._driver.traced import TracedEvaluator
-from jaxes._driver.tracing import trace_objective
+from jaxes._driver.tracing import trace_objective, trace_record
 
+_ENTRY_BYTES = 24  # of nfev, fun and sigma in a history
 _ADVICE = "so it runs as plain Python, which is slower. Pass jit=False to say that this is meant."
 
 
@@ -50,8 +53,18 @@ class Objective:
     forgiving: bool  # whether an exception counts as no value
     fallback: Fallback | None  # None while it is traced
     mesh: Any = None
-    by_trial: bool = True  # whether a mesh shares out trials, or else the population of the only one
+    trials: int = 1
     _latest: tuple[Any, Program] | None = None
+
+    @property
+    def by_trial(self) -> bool:
+        """Whether a mesh shares out trials, or else the population of the only one."""
+        return self.trials > 1
+
+    def check_results_fit(self, shapes: Shapes, history: Any, record: Program | None = None) -> None:
+        """Raise unless there is room for the results of all trials, with what `record` adds to them."""
+        entry = _ENTRY_BYTES + (tree_bytes(record.outputs) if record else 0)
+        check_results_fit(self.trials, shapes.state, LENGTH * entry if history else 0)
 
     def trace(self, shapes: Shapes) -> Program:
         """The objective for a sample of these shapes, or a slice of one, traced now."""
@@ -65,6 +78,8 @@ class Objective:
         """The evaluator for a strategy of these shapes."""
         if self.fallback is None:
             program = self._latest[1] if self._latest and self._latest[0] is shapes else self.trace(shapes)
+            if callable(history):
+                self.check_results_fit(shapes, history, trace_record(history, strategy, shapes, program))
             parts = strategy, shapes, program, self.calling, history
             return (
                 TracedEvaluator(*parts)

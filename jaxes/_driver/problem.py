@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from typing import Any
 
@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxes._core import count, options
 from jaxes._core.layout import as_arrays
-from jaxes._core.memory import host_memory, tree_bytes
 from jaxes._core.options import x64_is_on
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, check_start, takes_option
@@ -142,15 +141,6 @@ def _read_budget(max_evals: int | None, timed: bool, setup: Setup) -> int:
     return min(max_evals, count.LARGEST)
 
 
-def _check_results_fit(trials: int, shapes: Shapes) -> None:
-    needed = trials * tree_bytes(shapes.state)
-    if needed > host_memory() // 2:
-        raise ValueError(
-            f"The final states of {trials:,} trials take {needed / 1e9:,.1f} GB, over half of this machine's "
-            "memory. Run fewer trials at a time, with a different seed for each batch."
-        )
-
-
 def read_problem(
     fun: Callable[..., Any],
     x0: Any,
@@ -183,13 +173,15 @@ def read_problem(
     constraining = Constraining.read(ineq, eq, eq_tol, objective, jit)
     named = read_method(method)
     trials = options.whole("trials", trials)
-    objective.mesh, objective.by_trial = read_mesh(mesh), (trials or 1) > 1
+    objective.mesh, objective.trials = read_mesh(mesh), trials or 1
     max_evals = None if max_evals == math.inf else options.whole("max_evals", max_evals)
-    rules = Rules.of(stop, options.or_default(read_target(target), -math.inf))
+    rules = Rules.of(stop, read_target(target))
+    rules = rules._replace(target=options.or_default(rules.target, -math.inf))
     if np.ndim(rules.target):
         raise ValueError(f"target must be one number, not {target!r}.")
     history = history if callable(history) else options.flag("history", history)
     seed = read_seed(seed)
+    bounds = list(bounds) if isinstance(bounds, Iterator) else bounds  # as from zip; they are read twice
     space = space_of(named, space)
 
     def set_up(x64: bool, dtype: Any) -> Setup:
@@ -206,7 +198,7 @@ def read_problem(
     setup = _settle(objective, set_up, precisions, jit)
     if mesh is not None and (objective.fallback is not None or constraining.on_host):
         raise ValueError("A mesh needs functions that JAX can trace; for plain Python, pass executor=.")
-    _check_results_fit(trials or 1, setup.shapes)
+    objective.check_results_fit(setup.shapes, history)
     budget = _read_budget(max_evals, timed, setup)
     restarts = _read_restarts(restarts, named is None and max_evals is not None, setup)
     return Problem(setup, objective, trials, rules, budget, restarts, history, constraining)

@@ -50,6 +50,7 @@ def read_bounds(bounds: Any, layout: Layout | None) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         lower, upper = (np.asarray(side, float) for side in (bounds.lb, bounds.ub))
         return (lower.item(), upper.item()) if layout and lower.size == upper.size == 1 else (lower, upper)
+    bounds = np.asarray(bounds) if hasattr(bounds, "columns") else bounds  # a table iterates over its names
     one_array = layout is None or layout.treedef.num_nodes == 1
     if _is_sequence(bounds) and one_array and len(bounds) and all(map(_is_pair, bounds)):
         if len(bounds) == 2 and (layout is None or layout.dim == 2):

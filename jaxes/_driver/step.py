@@ -12,7 +12,7 @@ from jaxes._core import generation, options
 from jaxes._core.method import Method, Sample
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
-from jaxes._core.strategy import read_fitness
+from jaxes._core.strategy import read_fitness, unmasked
 
 
 class ReturnError(TypeError):
@@ -92,8 +92,10 @@ def batched(fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, la
 
 def as_values(value: Any, xp: Any) -> Any:
     """What the objective returned, as an array of `xp`."""
+    if getattr(getattr(value, "dtype", None), "kind", None) == "c":  # NumPy would drop the imaginary part
+        raise ReturnError("fun must return real values, not complex ones.")
     try:
-        return xp.asarray(value, dtype=None if xp is jnp else float)
+        return xp.asarray(unmasked(value), dtype=None if xp is jnp else float)
     except (TypeError, ValueError) as error:
         raise ReturnError(
             f"fun must return a number, not a {type(value).__name__}. For (value, aux) pass has_aux=True."

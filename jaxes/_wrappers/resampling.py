@@ -65,7 +65,8 @@ class Resampling(Wrapper):
         return Model(inner, kept, values, jnp.where(full, 0, model.filled + found[-1]))
 
     def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:
-        return super().move(model, mean, factor)._replace(filled=jnp.zeros_like(model.filled))
+        same = mean is None and (factor is None or jnp.all(factor == 1))  # as a box asks after every tell
+        return super().move(model, mean, factor)._replace(filled=jnp.where(same, model.filled, 0))
 
     def witnesses(self, model: Model) -> Any:
         return self.inner.witnesses(model.inner), model.kept.points

@@ -17,6 +17,7 @@ from jaxes._strategies._rooted import Rooted
 
 class OnePlusOne(Rooted):
     size = 1
+    stalls_on_rounding = True
 
     def __init__(
         self, layout: Layout, *, active: bool, d_sigma: Array | None, c_c: Array | None, c_1: Array | None

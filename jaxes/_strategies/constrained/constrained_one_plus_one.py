@@ -35,6 +35,7 @@ class Model(NamedTuple):
 
 class ConstrainedOnePlusOne(Interior):
     size = 1
+    stalls_on_rounding = True
 
     def __init__(self, layout: Layout, **options: Any) -> None:
         super().__init__(layout, **options)

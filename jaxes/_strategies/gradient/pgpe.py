@@ -19,6 +19,8 @@ class PGPE(GradientEstimator):
     def __init__(self, layout: Layout, *, sigma_rate: Array, max_change: Array, **shared: Any) -> None:
         super().__init__(layout, **shared)
         self.sigma_rate, self.max_change = sigma_rate, max_change
+        if self.relative and self.schedule is None:  # mirrored pairs see no reason to widen on a slope
+            self.slope_growth = self.constant(jnp.where(sigma_rate > 0, 1, jnp.inf))
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         utilities = self.utilities(fitness)
@@ -45,16 +47,18 @@ def pgpe(
 
     Pick it for networks whose weights differ in scale. Time and memory are those of `open_es`. Unlike the
     paper, it changes the logarithm of each spread, and divides the values by their own spread for that, so
-    that no rate depends on the scale of x or of f.
+    that no rate depends on the scale of x or of f. With the default optimiser and no schedule, it also widens
+    all spreads after twelve new best points in a row, unless all have shrunk below sigma0.
 
     Args:
-        popsize, optimizer, sigma_schedule, shaping, learning_rate: As for `open_es`. The schedule acts on
-            top of what is learned.
+        popsize, optimizer, sigma_schedule, shaping, learning_rate: As for `open_es`, but popsize is at
+            least 4. The schedule acts on top of what is learned.
         sigma_rate: Learning rate of the spreads.
         max_change: The most by which the logarithm of a spread changes in a generation.
 
     Reference: F. Sehnke et al., "Parameter-exploring policy gradients", 2010.
     """
+    popsize = options.even_popsize(popsize)  # a spread is learned by comparing pairs
     static, numeric = shared_options(popsize, optimizer, sigma_schedule, shaping, learning_rate)
     numeric["sigma_rate"] = options.number("sigma_rate", sigma_rate, ends="[)")
     numeric["max_change"] = options.number("max_change", max_change)

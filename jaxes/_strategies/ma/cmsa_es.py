@@ -21,6 +21,8 @@ class Model(NamedTuple):
 
 
 class CMSAES(SelfAdaptive, Factored):
+    stalls_on_rounding = True
+
     def __init__(self, layout: Layout, *, c_mu: Array | None, **shared: Any) -> None:
         super().__init__(layout, **shared)
         usual = 1 / (1 + self.dim * (self.dim + 1) / (2 * self.mu))

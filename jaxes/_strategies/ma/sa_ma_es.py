@@ -24,6 +24,8 @@ class Model(NamedTuple):
 
 
 class SAMAES(SelfAdaptive, Rooted):
+    stalls_on_rounding = True
+
     def __init__(self, layout: Layout, *, c_mu: Array | None, **shared: Any) -> None:
         super().__init__(layout, **shared)
         self.rate = slide_constants(self.dim, self.size, self.mu).a_mu if c_mu is None else c_mu / 2

@@ -14,6 +14,8 @@ from jaxes._math.margin import Marginal
 from jaxes._strategies.cma._base import CovarianceAdaptation
 from jaxes._strategies.mixed._grid import Grid
 
+_MOST_LAG = 10
+
 
 class Model(NamedTuple):
     inner: Any  # of CMA-ES, whose mean is the offset from `anchor`
@@ -68,6 +70,10 @@ class GridAdaptation(Method):
         offset, stretch, factor = self.grid.narrowed(
             Marginal(anchor, offset, model.stretch, self.cma.std(inner))
         )
+        # The mean moves by unstretched steps. Where that leaves it far behind samples that spread over
+        # several values, sigma takes the stretch over, which changes no sample.
+        lagging = (stretch > _MOST_LAG) & (stretch * factor * self.cma.std(inner) > 1)
+        stretch, factor = jnp.where(lagging, 1, stretch), jnp.where(lagging, stretch * factor, factor)
         return model._replace(inner=self.cma.move(inner, offset, factor), anchor=anchor, stretch=stretch)
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:

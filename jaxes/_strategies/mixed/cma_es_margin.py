@@ -34,8 +34,9 @@ def cma_es_margin(
     correction leaves every variable a least chance of taking another value. A generation takes
     O(popsize d^2) time and O(d^2) memory. For a `Categorical`, use `cat_cma_margin`.
 
-    It departs from the paper in three ways. The choices of an `Ordinal` are evenly spaced, whatever their
-    values. No spread grows beyond its variable's range. And the covariance is refreshed as in `cma_es`.
+    It departs from the paper in four ways. The choices of an `Ordinal` are evenly spaced, whatever their
+    values. No spread grows beyond its variable's range. A stretch above 10 passes to the step size once the
+    samples spread over more than a step. And the covariance is refreshed as in `cma_es`.
 
     Args:
         space: A variable or a pytree of them; `minimize` hands over its own.

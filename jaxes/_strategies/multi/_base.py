@@ -20,6 +20,8 @@ class Population(Method):
     """A method whose model has the parents' `points` and `values`, and `begun`: whether they have any."""
 
     array_options = ("lower", "upper")
+    # The most parents for two objectives, three, and more. Each parent is compared with every other.
+    most_parents = (10_000, 10_000, 10_000)
 
     def __init__(
         self,
@@ -34,7 +36,13 @@ class Population(Method):
     ) -> None:
         super().__init__(layout)
         self.grid = Grid.of(layout, lower, upper)
-        self.size, self.objectives, self.scatter = popsize, objectives or 2, scatter
+        self.size, self.scatter = popsize, scatter
+        self.objectives = options.whole("objectives", objectives or 2, 2)
+        if popsize > (most := self.most_parents[min(self.objectives, 4) - 2]):
+            raise ValueError(
+                f"With {self.objectives} objectives this method takes a popsize of at most {most:,}, not "
+                f"{popsize:,}, since the time to select parents grows with its square or cube."
+            )
 
     @classmethod
     def check_start(cls, layout: Layout, x0: np.ndarray, options: dict[str, Any]) -> None:

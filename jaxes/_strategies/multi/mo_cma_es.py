@@ -52,6 +52,8 @@ class Model(NamedTuple):
 
 
 class MOCMA(Population):
+    most_parents = (10_000, 1000, 300)  # contributions are found anew for each one that is dropped
+
     def __init__(
         self, layout: Layout, *, popsize: int | None, margin: bool, alpha: Array | None, **common: Any
     ) -> None:
@@ -137,10 +139,12 @@ class MOCMA(Population):
         kept = jnp.where(model.begun, kept ^ swap, jnp.arange(2 * size) >= size)
         rows = pareto.first_rows(rank(jnp.where(kept, 0, 1)), size)
 
+        flat = jnp.all(values == values[:1])  # every child would fail, and the steps would shrink for nothing
+
         def survivor(row: Array) -> Individual:
             family, is_child = row % size, row >= size
             old, (z, step), idle = jax.tree.map(lambda a: a[family], (model.parents, sample.noise, blank))
-            success = jnp.where(idle, old.rate, kept[size + family])
+            success = jnp.where(flat, _TARGET_RATE, jnp.where(idle, old.rate, kept[size + family]))
             new = self._adapted(old, is_child & ~idle, success, z, model.floor)
             anchor, offset = self.grid.reanchor(old.anchor, old.offset + jnp.where(is_child, step, 0))
             new = self._narrowed(new._replace(anchor=anchor, offset=offset))

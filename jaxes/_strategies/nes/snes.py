@@ -22,6 +22,8 @@ class Model(NamedTuple):
 
 
 class SNES(Diagonal):
+    slope_growth = 4
+
     def __init__(self, layout: Layout, *, popsize: int | None, eta_m: Array, eta_sigma: Array | None) -> None:
         super().__init__(layout)
         self.size = popsize or default_popsize(self.dim)
@@ -45,6 +47,9 @@ def snes(*, popsize: int | None = None, eta_m: Scalar = 1.0, eta_sigma: Scalar |
 
     It is the simplest method that copes with badly scaled coordinates, in O(popsize d) time and memory. It
     has no paths and learns no correlation, so on a ridge `cr_fm_nes` is much faster.
+
+    Unlike the paper's, it is widened after twelve new best points in a row once a spread is 4 sigma0, since
+    it would otherwise collapse on a long slope.
 
     Args:
         popsize: Samples in a generation, at least 4; 4 + floor(3 ln d) by default.

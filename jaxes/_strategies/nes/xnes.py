@@ -26,6 +26,8 @@ class Model(NamedTuple):
 
 
 class XNES(Rooted):
+    slope_growth = 4
+
     def __init__(
         self,
         layout: Layout,
@@ -73,8 +75,11 @@ def xnes(
     need several times fewer evaluations. A generation takes O(popsize d^2) time and O(d^2) memory.
     Samples without a value rank last in the order drawn, as Table III of the FM-NES paper requires.
 
+    Unlike the paper's, it is widened after twelve new best points in a row once a spread is 4 sigma0, since
+    it would otherwise collapse on a long slope.
+
     Args:
-        popsize: Samples in a generation; 4 + floor(3 ln d) by default.
+        popsize: Samples in a generation, at least 4; 4 + floor(3 ln d) by default.
         eta_m: Learning rate of the mean.
         eta_sigma: Learning rate of the step size; 0.6 (3 + ln d) / d^1.5 by default.
         eta_b: Learning rate of the shape, with the same default.
@@ -87,4 +92,4 @@ def xnes(
         "eta_sigma": options.number("eta_sigma", eta_sigma, ends="[)"),
         "eta_b": options.number("eta_b", eta_b, ends="[)"),
     }
-    return Strategy("xnes", XNES, {"popsize": options.whole("popsize", popsize, 2)}, numeric)
+    return Strategy("xnes", XNES, {"popsize": options.whole("popsize", popsize, 4)}, numeric)

@@ -20,6 +20,8 @@ class Model(NamedTuple):
 
 
 class RankMu(Factored):
+    slope_growth = 4
+
     def __init__(self, layout: Layout, *, popsize: int | None, c_m: paths.Scalar, c_mu: Array | None) -> None:
         super().__init__(layout)
         self.size = popsize or max(4 * self.dim, 16)

@@ -2,6 +2,7 @@
 
 import math
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxes._core import options
@@ -20,7 +21,8 @@ class MAPCMA(CovarianceAdaptation):
     ) -> None:
         gap = gap or (1 if layout.dim < 20 else None)
         super().__init__(layout, popsize=popsize, active=False, gap=gap, root=root)
-        self.momentum = self.c_1 / (options.or_default(r, self.dim) * self.c_mu)
+        usual = jnp.maximum(self.dim, self.c_1 / self.c_mu)  # a momentum above 1 would stall the mean
+        self.momentum = self.c_1 / (options.or_default(r, usual) * self.c_mu)
         self.c_m = 1 / (1 + self.momentum)
         self.path_gain = self.c_m if paths == "table" else 1.0
 
@@ -46,7 +48,8 @@ def map_cma(
 
     Args:
         popsize: Samples in a generation, at least 4; 4 + floor(3 ln d) by default.
-        r: The smaller it is, the more momentum; d by default. `math.inf` gives none, and 1 is unstable.
+        r: The smaller it is, the more momentum; by default d, or c_1 / c_mu if that is more. `math.inf`
+            gives none, and 1 is unstable.
         paths: "table" scales what enters both paths by the learning rate of the mean, which gives the
             paper's Table 2. "package" does not, like the authors' `cmaes.MAPCMA`.
         gap: Generations between refreshes of the factor. By default as for `cma_es`, but 1 below 20

@@ -10,8 +10,11 @@ def rank_mu_cma_es(*, popsize: int | None = None, c_m: Scalar = 1.0, c_mu: Scala
     """CMA-ES without paths and without a step size: the natural gradient on a Gaussian, and nothing else.
 
     It is the method of theory, and `map_igo` with a flat prior. Only the rank-mu update changes its scale,
-    so it needs about ten times the evaluations of `cma_es` on an easy problem, and it can stall if sigma0
-    is small beside the distance to go: start wide. A generation takes O(popsize d^2) time and O(d^2) memory.
+    so it needs about ten times the evaluations of `cma_es` on an easy problem. A generation takes
+    O(popsize d^2) time and O(d^2) memory.
+
+    Unlike the paper's, it is widened after twelve new best points in a row once a spread is 4 sigma0, since
+    it would otherwise collapse on a long slope.
 
     Args:
         popsize: Samples in a generation, at least 4; max(4 d, 16) by default.

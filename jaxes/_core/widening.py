@@ -1,0 +1,36 @@
+"""Two ways in which a search stalls with steps that are too short, and the widening that prevents it.
+
+Cumulative step-size adaptation escapes both by itself, so only methods without it ask for these rules.
+Both look at the order of the values alone, and keep the learned shape.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes._core.method import Method
+from jaxes._core.state import State
+from jaxes._core.stop import calm_window
+
+_RECORDS = 12  # in a row; a search whose steps are long enough sets one in under half of its generations
+_ON_A_SLOPE = 1.5
+_ROUNDINGS = 2**14  # of the mean; below this spread, the short axes of a narrow valley reach a rounding
+
+
+def widening(method: Method, state: State) -> Array | None:
+    """The factor on every spread after the present generation; None for a method that is never widened."""
+    if method.slope_growth is None and not method.stalls_on_rounding:
+        return None
+    mean, spread = (vector / state.watch.sigma0 for vector in method.extent(state.model))
+    stalled, factor = state.watch.stalled, method.constant(1)
+    if method.slope_growth is not None:
+        # Left alone, the method would stretch one axis along the slope and let the others collapse.
+        grown = jnp.max(spread) >= method.slope_growth
+        factor = jnp.where(grown & (stalled <= -_RECORDS), _ON_A_SLOPE, factor)
+    if method.stalls_on_rounding:
+        # Rounded samples are ranked by chance, and the step size would sink for good. This drift turns the
+        # success rate of a (1+1) strategy from 2/11 to 1/16. It ends with the records, so a run converges.
+        narrow = jnp.max(spread) < _ROUNDINGS * float(jnp.finfo(method.dtype).eps) * jnp.max(jnp.abs(mean))
+        factor = jnp.where(narrow & (stalled < calm_window(method)), math.exp(0.3 / (method.dim + 2)), factor)
+    return factor
