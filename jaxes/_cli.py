@@ -6,6 +6,7 @@ import importlib.metadata
 import importlib.util
 import json
 import math
+import re
 import sys
 import textwrap
 import time
@@ -14,16 +15,42 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxes import papers, problems
 from jaxes._core import options
+from jaxes._core.memory import check_dimension
 from jaxes._core.status import Status
-from jaxes._core.strategy import options_of
+from jaxes._core.strategy import options_of, takes_option
 from jaxes._driver.choose import is_auto
+from jaxes._driver.front import Front
 from jaxes._driver.minimize import minimize
+from jaxes._driver.multi import minimize_multi
 from jaxes._driver.result import Result
 from jaxes._strategies.registry import look_up, methods
+
+_NEGATIVE = re.compile(r"-(\.?\d|inf)")
+
+
+def _number(text: str) -> float:
+    """A count, which may be written as 1e5. Whether it is whole is checked where it is used."""
+    try:
+        value = float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, such as 100000 or 1e5") from None
+    return int(value) if value.is_integer() else value
+
+
+def _with_negatives_attached(argv: Sequence[str]) -> list[str]:
+    """`--target -1e5` as `--target=-1e5`; argparse would take the number for an option."""
+    words: list[str] = []
+    for word in argv:
+        if _NEGATIVE.match(word) and words and words[-1].startswith("--") and "=" not in words[-1]:
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -35,13 +62,13 @@ def _parser() -> argparse.ArgumentParser:
     run.set_defaults(command=_run)
     run.add_argument("method", help="a name from `jaxes list`, or auto")
     run.add_argument("problem", help="a name from `jaxes list`, or FILE.py:FUNCTION")
-    run.add_argument("--dim", type=int, help="the number of coordinates")
-    run.add_argument("--trials", type=int, default=1, help="independent runs (default: 1)")
-    run.add_argument("--popsize", type=int, help="points in a generation")
+    run.add_argument("--dim", type=_number, help="the number of coordinates")
+    run.add_argument("--trials", type=_number, default=1, help="independent runs (default: 1)")
+    run.add_argument("--popsize", type=_number, help="points in a generation")
     run.add_argument("--x0", type=float, help="the start of every coordinate (default: the problem's, or 0)")
     run.add_argument("--sigma0", type=float, help="the first step size (default: the problem's, or 1)")
     run.add_argument("--target", type=float, help="the value that counts as success (default: the problem's)")
-    run.add_argument("--max-evals", type=float, help="the budget of each trial")
+    run.add_argument("--max-evals", type=_number, help="the budget of each trial")
     run.add_argument("--seed", type=int, default=0)
     run.add_argument("--json", action="store_true", help="print one JSON object")
 
@@ -49,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     reproduce.set_defaults(command=_reproduce)
     reproduce.add_argument("name", help="an experiment or a paper from `jaxes list`")
     reproduce.add_argument("--quick", action="store_true", help="fewer cells and trials")
-    reproduce.add_argument("--trials", type=int, help="trials for each cell (default: the paper's)")
+    reproduce.add_argument("--trials", type=_number, help="trials for each cell (default: the paper's)")
     reproduce.add_argument("--seed", type=int, default=0)
     reproduce.add_argument("--only", metavar="TEXT", help="only the cells with this in their names")
     reproduce.add_argument("--out", metavar="DIR", help="a folder for CSV, Markdown and figures")
@@ -64,13 +91,19 @@ def _load_function(text: str) -> Callable[..., Any]:
     file, _, name = text.rpartition(":")
     if not file.endswith(".py"):
         raise ValueError(f"Name your own objective as FILE.py:FUNCTION, not {text!r}.")
-    path = Path(file)
+    path = Path(file).expanduser()
     spec = importlib.util.spec_from_file_location(f"_jaxes_objective_{path.stem}", path)
-    if not path.is_file() or spec is None or spec.loader is None:
+    if not path.is_file() or spec is None:
         raise ValueError(f"There is no file {file}.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(path.resolve().parent))  # as for a script, so that it finds its neighbours
-    spec.loader.exec_module(module)
+    try:
+        code = compile(path.read_bytes(), str(path), "exec", dont_inherit=True)
+    except (SyntaxError, ValueError) as error:
+        wide = b"\0" in path.read_bytes()
+        advice = " Save it as UTF-8." if wide or "utf-8" in str(error).lower() else ""
+        raise ValueError(f"Python cannot read {file}: {error}.{advice}") from None
+    exec(code, vars(module))
     if not callable(getattr(module, name, None)):
         raise ValueError(f"{file} has no function {name!r}.")
     return getattr(module, name)
@@ -79,6 +112,7 @@ def _load_function(text: str) -> Callable[..., Any]:
 def _problem_arguments(flags: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `minimize` that describe the problem."""
     dim = options.whole("--dim", flags.dim)
+    check_dimension(dim or 1)
     if ":" in flags.problem or flags.problem.endswith(".py"):
         arguments: dict[str, Any] = {"fun": _load_function(flags.problem)}
         if dim is None:
@@ -86,9 +120,8 @@ def _problem_arguments(flags: argparse.Namespace) -> dict[str, Any]:
         arguments["x0"] = np.zeros(dim)
     else:
         problem = problems.get(flags.problem, dim)
-        if problem.objectives > 1:
-            raise ValueError(f"{problem.name} has several objectives; in Python, use jaxes.minimize_multi.")
-        arguments, dim = problem.arguments | {"dtype": np.float64}, problem.dim
+        several = {"objectives": problem.objectives} if problem.objectives > 1 else {}
+        arguments, dim = problem.arguments | {"dtype": np.float64} | several, problem.dim
     given = {
         "x0": None if flags.x0 is None else np.full(dim, flags.x0),
         "sigma0": flags.sigma0,
@@ -108,14 +141,20 @@ def _method(name: str, popsize: int | None) -> Any:
     return factory() if popsize is None else factory(popsize=popsize)
 
 
-def _as_json(result: Result, seconds: float) -> str:
-    summary = dataclasses.asdict(result.summary())
+def _figures(result: Result | Front) -> dict[str, Any]:
+    if isinstance(result, Front):  # it has no target to succeed at
+        fronts = [values[kept].tolist() for values, kept in zip(result.fun, result.nondominated)]
+        return {"trials": len(fronts), "successes": None, "mean_evals": result.nfev.mean(), "fronts": fronts}
     figures = {
-        f"{name}_evals" if name in ("mean", "std", "median", "iqr") else name: v
-        for name, v in summary.items()
+        f"{name}_evals" if name in ("mean", "std", "median", "iqr") else name: value
+        for name, value in dataclasses.asdict(result.summary()).items()
     }
-    figures |= {"best": float(np.min(result.fun)), "generations": int(np.sum(result.nit)), "seconds": seconds}
-    finite = {name: value if math.isfinite(value) else None for name, value in figures.items()}
+    return figures | {"best": float(np.min(result.fun))}
+
+
+def _as_json(result: Result | Front, seconds: float) -> str:
+    figures = _figures(result) | {"generations": int(np.sum(result.nit)), "seconds": seconds}
+    finite = jax.tree.map(lambda value: value if math.isfinite(value) else None, figures)
     statuses = {Status(code).name: int(n) for code, n in zip(*np.unique(result.status, return_counts=True))}
     return json.dumps({"method": result.method, **finite, "statuses": statuses})
 
@@ -123,7 +162,11 @@ def _as_json(result: Result, seconds: float) -> str:
 def _run(flags: argparse.Namespace) -> int:
     began = time.perf_counter()
     method, arguments = _method(flags.method, flags.popsize), _problem_arguments(flags)
-    result = minimize(
+    several = "objectives" in arguments or (not is_auto(method) and takes_option(method, "objectives"))
+    if several and "target" in arguments:
+        raise ValueError("A search for several objectives has no target, and needs a problem that has them.")
+    search: Callable[..., Result | Front] = minimize_multi if several else minimize
+    result = search(
         **arguments,
         method=method,
         trials=None if flags.trials == 1 and not flags.json else flags.trials,
@@ -168,13 +211,13 @@ def _raised_in_users_code(error: BaseException) -> bool:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. A slip gets one sentence; only a bug in the user's own file gets its traceback."""
-    flags = _parser().parse_args(argv)
+    flags = _parser().parse_args(_with_negatives_attached(sys.argv[1:] if argv is None else argv))
     try:
         return int(flags.command(flags))
     except KeyboardInterrupt:
         print("jaxes: interrupted", file=sys.stderr)
         return 130
-    except (ValueError, TypeError, OSError, ImportError) as error:
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         if _raised_in_users_code(error):
             raise
         print(f"jaxes: {error}", file=sys.stderr)

@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 
 import jaxes
@@ -27,6 +28,40 @@ def test_run_takes_a_function_from_a_file(tmp_path, capsys):
     assert "no function 'lost'" in capsys.readouterr().err
     with pytest.raises(ValueError, match="invalid literal"):
         main(["run", "cma-es", f"{tmp_path}/model.py:bad", "--dim", "2"])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"def loss(x)\n    return 0\n", "line 1"),
+        ("def loss(x):\n    return 0\n".encode("utf-16"), "Save it as UTF-8"),
+        ("def loss(x):\n    return len('\xe9')\n".encode("cp1252"), "Save it as UTF-8"),
+        (b"def loss(x, data):\n    return 0\n", "missing 1 required"),
+        (b"def loss(x):\n    x @ x\n", "must return a number"),
+    ],
+)
+def test_a_slip_in_a_file_gets_one_sentence(content, message, tmp_path, capsys):
+    (tmp_path / "model.py").write_bytes(content)
+    assert main(["run", "cma-es", f"{tmp_path}/model.py:loss", "--dim", "2"]) == 2
+    error = capsys.readouterr().err
+    assert message in error
+    assert error.count("\n") == 1
+
+
+def test_a_file_from_windows_and_numbers_with_exponents(tmp_path, capsys):
+    (tmp_path / "my model.py").write_text("def loss(x):\r\n\treturn x @ x - 2e5\r\n", "utf-8-sig")
+    flags = ["--dim", "2", "--target", "-1e5", "--max-evals", "1e3", "--trials", "1e1", "--json"]
+    assert main(["run", "cma-es", f"{tmp_path}/my model.py:loss", *flags]) == 0
+    figures = json.loads(capsys.readouterr().out)
+    assert (figures["successes"], figures["mean_evals"]) == (10, 6)
+
+
+def test_run_takes_several_objectives(capsys):
+    assert main(["run", "nsga2", "zdt1", "--dim", "3", "--popsize", "8", "--max-evals", "800", "--json"]) == 0
+    figures = json.loads(capsys.readouterr().out)
+    assert (figures["trials"], figures["mean_evals"], figures["statuses"]) == (1, 800, {"MAX_EVALS": 1})
+    first, second = np.transpose(figures["fronts"][0])
+    np.testing.assert_allclose(second, 1 - np.sqrt(first), atol=0.1)
 
 
 def test_list_names_everything(capsys):
@@ -58,7 +93,13 @@ def test_check_fails_only_if_a_cell_disagrees(monkeypatch, capsys):
         ("run fm-nes sphere --max-evals 3", "below one population"),
         ("run fm-nes missing.py:f --dim 2", "no file missing.py"),
         ("run fm-nes model.py --dim 2", "FILE.py:FUNCTION"),
-        ("run nsga2 zdt1", "minimize_multi"),
+        ("run cma-es zdt1", "is for one objective"),
+        ("run nsga2 sphere", "needs a problem that has them"),
+        ("run fm-nes sphere --dim 1e10", "at most 2,147,483,647 dimensions"),
+        ("run fm-nes sphere --trials 2.5", "whole number"),
+        ("run fm-nes sphere --sigma0 -1e-3", "sigma0 must be positive"),
+        ("run fm-nes sphere --x0 nan", "x0 must be finite"),
+        ("run auto sphere --popsize 8", "name a method"),
         ("reproduce fm-nes/table9", "Did you mean"),
         ("reproduce fm-nes --only nothing", "No cell"),
     ],
