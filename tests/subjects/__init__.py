@@ -20,7 +20,11 @@ class Subject(NamedTuple):
     by_rank: bool = True  # whether only the order of the values matters
 
 
+def kind_of(name):
+    """The most special of a method's kinds."""
+    kinds = jaxes.methods()[name].kinds
+    return next(kind for kind in ("multi", "constrained", "mixed", "binary", "continuous") if kind in kinds)
+
+
 def subject_for(name):
-    entry = jaxes.methods()[name]
-    kind = next(k for k in ("multi", "constrained", "mixed", "binary", "continuous") if k in entry.kinds)
-    return importlib.import_module(f"tests.subjects.{kind}").subject(entry.factory)
+    return importlib.import_module(f"tests.subjects.{kind_of(name)}").subject(jaxes.methods()[name].factory)

@@ -1,0 +1,95 @@
+"""How time and memory grow with the trials, the generations and the population; and what the guards cost."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+import jaxes
+from bench._timing import in_fresh_process, show
+from jaxes._core import count, generation
+from jaxes._core.stop import Rules
+from jaxes._core.strategy import bind
+from jaxes._driver.compiling import compiled
+from jaxes._driver.step import Calling, step
+
+DIM, POPSIZE, LANES, STEPS = 40, 16, 16, 120
+GUARDED = ("cma-es", "fm-nes", "ma-es", "xnes", "cr-fm-nes", "sep-cma-es")
+# Trials, generations and population: a first job, and each of the three times ten.
+JOBS = [(32, 400, 32), (320, 400, 32), (32, 4000, 32), (32, 400, 320)]
+
+
+def cpu_seconds(work: Callable[[], Any]) -> float:
+    """The processor time of one call, over all threads. Other processes disturb it less than the clock."""
+    began = time.process_time()
+    jax.block_until_ready(work())
+    return time.process_time() - began
+
+
+def job_seconds(trials: int, generations: int, popsize: int) -> float:
+    problem, es = jaxes.problems.rosenbrock(DIM), jaxes.cma_es(popsize=popsize)
+    arguments = problem.arguments | {"method": es, "trials": trials, "target": None, "stop": False}
+    jaxes.minimize(**arguments, history=True, max_evals=popsize)
+    return cpu_seconds(lambda: jaxes.minimize(**arguments, history=True, max_evals=generations * popsize))
+
+
+def guards(name: str) -> tuple[str, float, float, str]:
+    """Microseconds for a generation of the bare method, and for one with all that `minimize` adds."""
+    problem, es = jaxes.problems.rosenbrock(DIM), jaxes.methods()[name].factory(popsize=POPSIZE)
+    keys = jax.random.split(jax.random.key(0), LANES)
+    states = jax.jit(jax.vmap(lambda key: es.init(key, jnp.zeros(DIM), 0.5)))(keys)
+    evaluate = jax.vmap(problem.fun)
+
+    @compiled
+    @generation.full_precision
+    def bare(states: Any) -> Any:
+        method = bind(es, states.layout)
+
+        def one(state: Any) -> Any:
+            sample = generation.ask(method, state)
+            model = method.update(state.model, sample, evaluate(sample.points))
+            return state._replace(model=model, key=state.key.at[1].add(1))
+
+        def advance(done: Any, states: Any) -> Any:
+            states, refresh = jax.vmap(one)(states), jax.vmap(method.refresh)
+            due = (done + 1) % method.period == 0
+            return states._replace(model=lax.cond(due, refresh, lambda model: model, states.model))
+
+        return lax.fori_loop(0, STEPS, advance, states)
+
+    @compiled
+    def guarded(states: Any, rules: Rules) -> Any:
+        method = bind(es, states.layout)
+        one = jax.vmap(
+            lambda state: step(method, state, lambda xs, _: (evaluate(xs), None), Calling(), rules)
+        )
+        return lax.fori_loop(0, STEPS, lambda _, states: one(states).state, states)
+
+    rules = Rules.of(True, 1e-10, count.encode(10**9))
+    works = [functools.partial(bare, states), functools.partial(guarded, states, rules)]
+    rounds = [[cpu_seconds(work) for work in works] for _ in range(25)]
+    alone, whole = (1e6 * min(times) / LANES / STEPS for times in zip(*rounds))
+    return name, alone, whole, f"{1 - alone / whole:.0%}"
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    measured = [in_fresh_process(job_seconds, *job) for job in JOBS]
+    show(
+        f"cma-es through minimize, with a history: d = {DIM}, float64, compilation aside",
+        ["trials", "generations", "population", "CPU seconds", "against the first", "peak memory, MB"],
+        [(*job, took, took / measured[0][0], 1000 * peak) for job, (took, peak) in zip(JOBS, measured)],
+    )
+    show(
+        f"CPU time per trial and generation: d = {DIM}, population {POPSIZE}, {LANES} trials, float64",
+        ["", "bare, microseconds", "guarded, microseconds", "the guards' share"],
+        map(guards, GUARDED),
+    )
+
+
+if __name__ == "__main__":
+    main()
