@@ -30,25 +30,37 @@ def _mean_and_sigma(step: Step) -> Any:
     return step.state.model.mean, step.state.model.sigma[0], step.state.generation
 
 
+def _lens_course(shapes: np.ndarray, sigma: np.ndarray, generations: np.ndarray) -> Figures:
+    generations, first = np.unique(generations, return_index=True)
+    focus, mass = (np.asarray(series)[first] for series in focus_and_mass(shapes))
+    course = {"generations": generations, "sigma": sigma[first], "focus": focus, "mass": mass}
+    return course | {"shapes": np.abs(shapes[first])}
+
+
+def _lens_ratios(course: Figures) -> Figures:
+    """What the slides' story of a course comes to, in numbers."""
+    focus, mass, sigma = (np.asarray(course[name]) for name in ("focus", "mass", "sigma"))
+    early = min(int(np.searchsorted(course["generations"], 100)), len(focus) - 1)
+    heavy = sigma[mass > 1.01 * mass[-1]]  # while the lens still has mass to lose
+    return {
+        "early_focus": focus[early] / focus[0],
+        "early_mass": mass[early] / mass[-1],
+        "sigma_regrowth": np.max(heavy / np.minimum.accumulate(heavy), initial=1),
+    }
+
+
 def _lens(strategy: Strategy, trials: int, seed: int) -> Figures:
-    """The counts, and the course of the trial with the median number of evaluations."""
+    """The counts, the median ratios, and the course of the trial with the median number of evaluations."""
     problem = problems.lens()
     result = run_trials(
         problem, strategy, trials, seed, max_evals=200_000, stop=_STOP, history=_mean_and_sigma
     )
     assert result.history is not None
-    typical = median_trial(result.nfev)
-    shapes, sigma, generations = (series[typical] for series in result.history.record)
-    generations, first = np.unique(generations, return_index=True)
-    focus, mass = map(np.asarray, focus_and_mass(shapes[first]))
-    return counts(result) | {
-        "largest_excess": np.max(result.fun) - problem.minimum,
-        "generations": generations,
-        "sigma": sigma[first],
-        "focus": focus,
-        "mass": mass,
-        "shapes": np.abs(shapes[first]),
-    }
+    courses = [_lens_course(*trial) for trial in zip(*result.history.record)]
+    ratios = [_lens_ratios(course) for course in courses]
+    figures = counts(result) | {"largest_excess": np.max(result.fun) - problem.minimum}
+    figures |= {name: np.median([one[name] for one in ratios]) for name in ratios[0]}
+    return figures | courses[median_trial(result.nfev)]
 
 
 def _lenses(quick: bool) -> list[Cell]:
@@ -74,15 +86,11 @@ def _lens_claims(rows: Sequence[Row]) -> dict[str, bool]:
     figures = next((row.measured for row in rows if row.name == _SLIDES), None)
     if figures is None:
         return {}
-    generations, focus, mass, sigma = (
-        np.array(figures[n]) for n in ("generations", "focus", "mass", "sigma")
-    )
-    early = int(np.searchsorted(generations, 100))
-    heavy = sigma[mass > 1.01 * mass[-1]]  # while the lens still has mass to lose
+    figures = _lens_ratios(figures) | figures  # a saved cell may hold only its one course
     return {
-        "The first 100 generations mostly improve the focus": focus[early] < 0.01 * focus[0],
-        "Only then does the lens lose its spare mass": mass[early] > 1.2 * mass[-1],
-        "Once M is rebuilt, sigma grows again": np.max(heavy / np.minimum.accumulate(heavy)) > 3,
+        "The first 100 generations mostly improve the focus": figures["early_focus"] < 0.01,
+        "Only then does the lens lose its spare mass": figures["early_mass"] > 1.2,
+        "Once M is rebuilt, sigma grows again": figures["sigma_regrowth"] > 3,
         "Every trial comes within 1e-8 of the optimum": figures["successes"] == figures["trials"],
     }
 

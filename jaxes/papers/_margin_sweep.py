@@ -55,4 +55,4 @@ def grid(values: Sequence[float]) -> np.ndarray:
 def draw(axes: Any, table: Any, title: str, **style: Any) -> None:
     """Show a `grid` as a heatmap."""
     draw_grid(axes, np.array(table, float), POWERS, POWERS, **style)
-    axes.set(title=title, xlabel="n", ylabel="m", aspect="equal")
+    axes.set(title=title, xlabel="n", ylabel="m")
