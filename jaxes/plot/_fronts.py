@@ -37,7 +37,7 @@ def front(fronts: Any, ax: Any = None, *, names: Sequence[str] | None = None) ->
     if count == 2:
         ax.set(xlabel=labels[0], ylabel=labels[1])
     else:
-        ax.set_xticks(range(count), labels)
+        ax.set_xticks(range(count), labels, rotation=30, ha="right")
         ax.set_ylabel("value")
     ax.legend()
     return ax
