@@ -20,7 +20,7 @@ from jaxes._driver.step import Calling, step
 DIM, POPSIZE, LANES, STEPS = 40, 16, 16, 120
 GUARDED = ("cma-es", "fm-nes", "ma-es", "xnes", "cr-fm-nes", "sep-cma-es")
 # Trials, generations and population: a first job, and each of the three times ten.
-JOBS = [(32, 400, 32), (320, 400, 32), (32, 4000, 32), (32, 400, 320)]
+JOBS = [(16, 250, 32), (160, 250, 32), (16, 2500, 32), (16, 250, 320)]
 
 
 def cpu_seconds(work: Callable[[], Any]) -> float:

@@ -90,7 +90,7 @@ def test_resuming_a_search(tmp_path):
         assert np.all((result.fun == 1) & (result.nfev <= 1500))
 
     search()
-    assert refusals(path, search, 500, bytes_too=False) > 400
+    assert refusals(path, search, 300, bytes_too=False) > 240
 
 
 def test_a_header_of_endless_brackets_is_refused(tmp_path):

@@ -75,24 +75,24 @@ def test_a_run_ends_before_its_generations_wrap():
 
 @pytest.mark.slow
 def test_a_million_generations_hold_their_memory_and_their_count():
-    held = []
-
     def shaken(x, key):  # a moving optimum keeps the search alive
         return sphere(x - jax.random.normal(key, x.shape))
 
-    def watch(so_far):
-        if so_far.nit > 50_000 * (len(held) + 1):
-            held.append(tracemalloc.get_traced_memory()[0] + memory.tree_bytes(jax.live_arrays()))
+    def search(generations):
+        settings = {"method": "cma-es", "stop": False, "history": True, "share_key": "generation"}
+        return jaxes.minimize(shaken, X0, max_evals=7 * generations, has_key=True, **settings)
 
-    settings = {"method": "cma-es", "stop": False, "history": True, "callback": watch}
-    settings |= {"has_key": True, "share_key": "generation"}
-    tracemalloc.start()
-    try:
-        result = jaxes.minimize(shaken, X0, max_evals=7e6, **settings)
-    finally:
-        tracemalloc.stop()
+    def with_memory(generations):
+        tracemalloc.start()
+        try:
+            result = search(generations)
+            return result, tracemalloc.get_traced_memory()[1] + memory.tree_bytes(jax.live_arrays())
+        finally:
+            tracemalloc.stop()
+
+    search(1)  # compiles
+    (_, short), (result, long) = with_memory(10**5), with_memory(10**6)
     assert (result.status, result.nit, result.nfev) == (Status.MAX_EVALS, 10**6, 7 * 10**6)
     assert len(result.history.nfev) <= LENGTH
     assert result.history.nfev[-1] == result.nfev
-    assert len(held) == 19
-    assert held[-1] - held[0] < 1e6  # a byte for each generation
+    assert long - short < 1e6  # a byte for each generation

@@ -42,7 +42,7 @@ class LMMAES(Gaussian):
         usual = weighted_constants(self.dim, self.size, mu)
         self.weights, self.mu_eff = self.constant(usual.weights), usual.mu_eff
         n, k = max(self.dim, 4 * self.size), np.arange(self.memory)
-        self.c_sigma = options.or_default(c_sigma, 2 * self.size / n)
+        self.c_sigma = options.or_default(c_sigma, max(2 * self.size / n, usual.c_s))
         self.c_p, self.c_d = self.constant(self.size / n * 4.0**-k), self.constant(1.5**-k / n)
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
@@ -99,7 +99,8 @@ def lm_ma_es(
         popsize: Samples in a generation; 4 + floor(3 ln d) by default.
         mu: How many of them move the mean; half by default.
         memory: The number of paths; 4 + floor(3 ln d) by default.
-        c_sigma: Rate of the step-size path; 2 popsize / n by default.
+        c_sigma: Rate of the step-size path; by default 2 popsize / n, or that of `ma_es` if it is higher, as
+            with a huge population, whose step size would overshoot.
 
     Reference: I. Loshchilov, T. Glasmachers, H.-G. Beyer, "Large Scale Black-box Optimization by
     Limited-Memory Matrix Adaptation", as restated in Beyer's tutorial of 2020.
