@@ -12,8 +12,9 @@ from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math import limited_memory
+from jaxes._math.linalg import squared_norm
 from jaxes._math.matrix_adaptation import sigma_factor, weighted_constants
-from jaxes._math.paths import Scalar, cumulate
+from jaxes._math.paths import Scalar, cumulate, sigma_damping
 from jaxes._math.ranks import default_popsize, rank
 from jaxes._strategies._selection import population, selection_options
 
@@ -43,6 +44,7 @@ class LMMAES(Gaussian):
         self.weights, self.mu_eff = self.constant(usual.weights), usual.mu_eff
         n, k = max(self.dim, 4 * self.size), np.arange(self.memory)
         self.c_sigma = options.or_default(c_sigma, max(2 * self.size / n, usual.c_s))
+        self.growth_damping = sigma_damping(self.dim, self.mu_eff, 0)
         self.c_p, self.c_d = self.constant(self.size / n * 4.0**-k), self.constant(1.5**-k / n)
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
@@ -67,9 +69,11 @@ class LMMAES(Gaussian):
         sigma_path = cumulate(model.sigma_path, self.c_sigma, self.mu_eff, z_w)
         paths = cumulate(model.root.paths, self.c_p[:, None], self.mu_eff, z_w[None])
         rates = jnp.where(jnp.arange(self.memory, dtype=jnp.int32) < used, self.c_d, 0)
+        # A huge population makes the path very long, so growth is damped as in CMA-ES; otherwise by 1.
+        damping = self.constant(jnp.where(squared_norm(sigma_path) > self.dim, self.growth_damping, 1))
         return Model(
             mean=model.mean + model.sigma * (weights @ d),
-            sigma=model.sigma * sigma_factor(sigma_path, self.c_sigma / 2),
+            sigma=model.sigma * sigma_factor(sigma_path, self.c_sigma / (2 * damping)),
             root=limited_memory.product(paths, rates),
             sigma_path=sigma_path,
             used=used,
