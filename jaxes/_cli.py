@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import importlib.metadata
-import importlib.util
 import json
 import math
 import re
@@ -11,6 +10,7 @@ import sys
 import textwrap
 import time
 import traceback
+import types
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -89,13 +89,13 @@ def _parser() -> argparse.ArgumentParser:
 def _load_function(text: str) -> Callable[..., Any]:
     """The function that FILE.py:FUNCTION names."""
     file, _, name = text.rpartition(":")
-    if not file.endswith(".py"):
+    if not file.lower().endswith(".py"):
         raise ValueError(f"Name your own objective as FILE.py:FUNCTION, not {text!r}.")
     path = Path(file).expanduser()
-    spec = importlib.util.spec_from_file_location(f"_jaxes_objective_{path.stem}", path)
-    if not path.is_file() or spec is None:
+    if not path.is_file():
         raise ValueError(f"There is no file {file}.")
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    module = types.ModuleType(f"_jaxes_objective_{path.stem}")
+    module.__file__, sys.modules[module.__name__] = str(path.resolve()), module
     sys.path.insert(0, str(path.resolve().parent))  # as for a script, so that it finds its neighbours
     try:
         code = compile(path.read_bytes(), str(path), "exec", dont_inherit=True)

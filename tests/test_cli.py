@@ -49,9 +49,9 @@ def test_a_slip_in_a_file_gets_one_sentence(content, message, tmp_path, capsys):
 
 
 def test_a_file_from_windows_and_numbers_with_exponents(tmp_path, capsys):
-    (tmp_path / "my model.py").write_text("def loss(x):\r\n\treturn x @ x - 2e5\r\n", "utf-8-sig")
+    (tmp_path / "my model.PY").write_text("def loss(x):\r\n\treturn x @ x - 2e5\r\n", "utf-8-sig")
     flags = ["--dim", "2", "--target", "-1e5", "--max-evals", "1e3", "--trials", "1e1", "--json"]
-    assert main(["run", "cma-es", f"{tmp_path}/my model.py:loss", *flags]) == 0
+    assert main(["run", "cma-es", f"{tmp_path}/my model.PY:loss", *flags]) == 0
     figures = json.loads(capsys.readouterr().out)
     assert (figures["successes"], figures["mean_evals"]) == (10, 6)
 
