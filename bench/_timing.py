@@ -2,16 +2,15 @@
 
 import multiprocessing
 import os
-import resource
 import statistics
-import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from bench._clock import CORES, now, peak_memory
+from bench._report import table
 
 
 class Timing(NamedTuple):
@@ -21,9 +20,9 @@ class Timing(NamedTuple):
 
 def timed(work: Callable[[], Any]) -> float:
     """The seconds that one call takes, until its results are ready."""
-    began = time.perf_counter()
+    began = now()
     jax.block_until_ready(work())
-    return time.perf_counter() - began
+    return now() - began
 
 
 def race(entrants: Mapping[str, Callable[[], Any]], repeats: int = 3) -> dict[str, Timing]:
@@ -51,7 +50,7 @@ def on_every_core(function: Callable[..., Any], jobs: Iterable[Any]) -> list[Any
 
 
 def _with_peak(function: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, float]:
-    return function(*args), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    return function(*args), peak_memory() / 1e9
 
 
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
@@ -62,12 +61,4 @@ def in_fresh_process(function: Callable[..., Any], *args: Any) -> tuple[Any, flo
 
 def show(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print a Markdown table."""
-
-    def text(value: Any) -> str:
-        return (
-            (f"{value:,.0f}" if value >= 100 else f"{value:.3g}") if isinstance(value, float) else str(value)
-        )
-
-    print(f"\n{title}\n")
-    for cells in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(map(text, cells))} |", flush=True)
+    print(f"\n{title}\n\n{table(header, rows)}", flush=True)

@@ -2,13 +2,13 @@
 
 import functools
 import sys
-import time
 from typing import Any
 
 import numpy as np
 
 import jaxes
-from bench._timing import CORES, in_fresh_process, on_every_core, show, timed
+from bench._clock import CORES, now
+from bench._timing import in_fresh_process, on_every_core, show, timed
 from bench.coco.constrained import by_pycma
 from jaxes.papers._coco import Referee
 from jaxes.problems._cec2006_formulas import g07
@@ -36,9 +36,9 @@ def with_pycma(trial: int) -> tuple[float, bool]:
     problem = jaxes.problems.cec2006(7)
     start: Any = functools.partial(np.random.default_rng(trial).uniform, *problem.bounds)
     referee = Referee(lambda x: g07(x.tolist())[0], lambda x: g07(x.tolist())[1])
-    began = time.perf_counter()
+    began = now()
     solved = by_pycma(problem, referee, start, BUDGET, trial)
-    return time.perf_counter() - began, solved
+    return now() - began, solved
 
 
 def main(trials: int = 25) -> None:
@@ -49,8 +49,9 @@ def main(trials: int = 25) -> None:
         ("jaxes, compilation included", solved, first, alone / first),
         ("jaxes, second call", solved, again, alone / again),
         ("pycma, one trial after another", sum(theirs), alone, 1.0),
-        (f"pycma, spread evenly over {CORES} cores", sum(theirs), alone / CORES, float(CORES)),
     ]
+    if CORES > 1:
+        rows.append((f"pycma, spread evenly over {CORES} cores", sum(theirs), alone / CORES, float(CORES)))
     show(f"{trials} trials of g07 to within 1e-4", ("", "solved", "seconds", "times as fast"), rows)
 
 

@@ -1,12 +1,10 @@
-"""How the linear-cost methods scale, and their time and that of MA-ES beside evosax's."""
+"""How the linear-cost methods scale with the dimension."""
 
-import sys
 from collections.abc import Sequence
 
 import jax
 
 import jaxes
-from bench._entrants import in_own_scan, through_minimize, with_evosax
 from bench._timing import in_fresh_process, race, show
 from jaxes import problems
 
@@ -31,9 +29,9 @@ def scaling(small: int, large: int, names: Sequence[str] = METHODS) -> None:
     """Time and memory at two dimensions. Each runs long enough for its start not to count."""
     rows = []
     for name in names:
-        lengths = {small: 100, large: 25}
+        lengths = {small: 300, large: 100}
         programs = {dim: _compiled(name, dim, generations) for dim, generations in lengths.items()}
-        timings = race({dim: work for dim, (work, _) in programs.items()})
+        timings = race({dim: work for dim, (work, _) in programs.items()}, repeats=2)
         times = [1e3 * timings[dim].seconds / generations for dim, generations in lengths.items()]
         sizes = [size for _, size in programs.values()]
         rows.append([name, *times, times[1] / times[0], *sizes, sizes[1] / sizes[0]])
@@ -57,28 +55,7 @@ def peak_memory(dim: int) -> None:
     )
 
 
-def against_evosax(trials: int, generations: int) -> None:
-    """Microseconds for a generation of one trial, with many trials at once."""
-    rows = []
-    for factory, peer, dim, popsize, target in (
-        (jaxes.cr_fm_nes, "CR_FM_NES", 1000, 24, 2),
-        (jaxes.ma_es, "MA_ES", 40, 16, 20),
-    ):
-        es, setting = factory(popsize=popsize), (problems.ellipsoid(dim), trials, generations)
-        entrants = {
-            "evosax": with_evosax(peer, popsize, *setting),
-            "scan": in_own_scan(es, *setting),
-            "minimize": through_minimize(es, *setting),
-        }
-        theirs, *ours = (1e6 * timing.seconds / trials / generations for timing in race(entrants).values())
-        rows.append([es.name, dim, theirs, *ours, *(theirs / time for time in ours), target])
-    header = ["method", "d", "evosax", "own scan", "minimize", "own scan, ratio", "minimize, ratio", "target"]
-    show(f"Microseconds for a trial and generation, {trials} trials, float64", header, rows)
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    smoke = "--smoke" in sys.argv
-    against_evosax(*((4, 20) if smoke else (16, 300)))
-    scaling(*((100, 1000, METHODS[:1]) if smoke else (10**4, 10**5)))
-    peak_memory(1000 if smoke else 10**6)
+    scaling(10**4, 10**5)
+    peak_memory(10**6)

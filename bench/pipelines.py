@@ -1,51 +1,35 @@
-"""Gradient estimators beside evosax, their memory, and what plain Python objectives and workers cost."""
+"""The memory of large jobs, and what plain Python objectives and workers cost."""
 
 import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxes
-from bench._entrants import in_own_scan, with_evosax
+from bench._clock import now
 from bench._sequential import rosenbrock
 from bench._timing import in_fresh_process, race, show
 
 
 def million_parameters() -> float:
-    began = time.perf_counter()
+    began = now()
     es = jaxes.open_es(popsize=1000)
     result = jaxes.minimize(
         lambda x: jnp.sum(x**2), jnp.ones(10**6), 0.1, method=es, max_evals=1000, progress=False
     )
     assert result.nit == 1
-    return time.perf_counter() - began
+    return now() - began
 
 
-def policy() -> jaxes.problems.Problem:
-    """The regression loss of a 64-128-16 network, 10,240 weights, on 16 observations."""
-    inputs, targets = (jax.random.normal(jax.random.key(n), (16, n)) for n in (64, 16))
-
-    def loss(w: jax.Array) -> jax.Array:
-        hidden = jnp.tanh(inputs @ w[:8192].reshape(64, 128))
-        return jnp.mean((hidden @ w[8192:].reshape(128, 16) - targets) ** 2)
-
-    return jaxes.problems.Problem("policy", 10_240, loss, jnp.zeros(10_240), 0.05)
-
-
-def estimators() -> None:
-    problem, popsize, generations, rows = policy(), 128, 50, []
-    for factory, peer in ((jaxes.open_es, "Open_ES"), (jaxes.pgpe, "PGPE")):
-        entrants = {
-            "jaxes": in_own_scan(factory(popsize=popsize), problem, 1, generations),
-            "evosax": with_evosax(peer, popsize, problem, 1, generations),
-        }
-        ours, theirs = (1e3 * timing.seconds / generations for timing in race(entrants, 5).values())
-        rows.append((factory.__name__, ours, theirs, theirs / ours))
-    title = f"Milliseconds per generation: a policy of {problem.dim:,} weights, population {popsize}, float32"
-    show(title, ["", "jaxes", "evosax", "speed against evosax"], rows)
+def many_trials() -> float:
+    began = now()
+    result = jaxes.minimize(
+        **jaxes.problems.sphere(40).arguments, method="cma-es", trials=10_000, progress=False
+    )
+    assert result.success.all()
+    return now() - began
 
 
 def own_cost(dim: int, generations: int = 400) -> tuple[int, float, float, float]:
@@ -100,10 +84,12 @@ def workers() -> None:
 
 
 def main() -> None:
-    seconds, peak = in_fresh_process(million_parameters)
-    title = "One generation of open_es: a million parameters, population 1,000, float32"
-    show(title, ["seconds, with compilation", "peak memory, GB"], [(seconds, peak)])
-    estimators()
+    works = {
+        "A generation of `open_es`: a million parameters, population 1,000, float32": million_parameters,
+        "10,000 trials of `cma_es` on the 40-D sphere": many_trials,
+    }
+    rows = [(name, *in_fresh_process(work)) for name, work in works.items()]
+    show("Large jobs", ["", "seconds, with compilation", "peak memory, GB"], rows)
     title = "Own cost of CMA-ES around a plain Python objective, microseconds per generation"
     show(title, ["d", "jaxes", "pycma", "speed against pycma"], [own_cost(dim) for dim in (10, 40)])
     workers()
