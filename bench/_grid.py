@@ -34,8 +34,9 @@ def cells(methods: Sequence[str], dims: Sequence[int], trials: Sequence[int]) ->
 
 def figures(results: Results, cell: Cell) -> tuple[float, float, float, float]:
     """Seconds of a generation, to the target and of compilation, and bytes; NaN for those that it lacks."""
-    found, generations = results.generation(cell), math.nan
-    if cell.entrant != "floor":
-        # The count does not depend on the number of trials, so it is measured once.
-        generations = results.job("generations_to_target", *cell._replace(trials=1))["generations"]
+    found = results.generation(cell)
+    if cell.entrant == "floor":
+        return found["seconds"], math.nan, math.nan, found["memory"]
+    # The count does not depend on the number of trials, so it is measured once.
+    generations = results.job("generations_to_target", *cell._replace(trials=1))["generations"]
     return found["seconds"], generations * found["seconds"], found.get("compile", math.nan), found["memory"]

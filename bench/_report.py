@@ -75,7 +75,9 @@ def draw(bars: Sequence[tuple[str, float, float | None]], label: str, path: Path
     axes = figure.subplots()
     names, ratios, aims = zip(*bars)
     colours = ["tab:blue" if ratio >= (aim or 0) else "tab:orange" for ratio, aim in zip(ratios, aims)]
-    axes.bar_label(axes.barh(range(len(bars)), ratios, color=colours), fmt=number, padding=3)
+    axes.barh(range(len(bars)), ratios, color=colours)
+    for row, (ratio, aim) in enumerate(zip(ratios, aims)):
+        axes.text(1.06 * max(ratio, aim or 0), row, number(ratio), va="center")
     if any(aims):
         axes.plot([aim or math.nan for aim in aims], range(len(bars)), "k|", markersize=12, label="aim")
         axes.legend(loc="lower right")
