@@ -106,6 +106,10 @@ class Method(abc.ABC):
         """The mean and spread as guards and stop rules should see them in every generation."""
         return self.mean(model), self.std(model)
 
+    def thinness(self, model: Any) -> Array | None:
+        """The share of each coordinate's spread that the ones before it leave open, if that is at hand."""
+        return None
+
     def witnesses(self, model: Any) -> Any:
         """The arrays that prove an updated model finite. Leaving out a matrix saves a pass over it."""
         return model

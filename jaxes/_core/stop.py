@@ -18,7 +18,7 @@ from jaxes._core.status import Status
 _HOPELESS = 1e-2
 # At a kink, as Ackley's function has, values fall only as fast as the spread, and 1e-11 would miss 1e-10.
 _TOL_X_WITH_TARGET = 1e-15
-_SMALL, _ROUNDED, _MOVING, _VAST = range(4)  # what the spread of a coordinate can be
+_SMALL, _ROUNDED, _MOVING, _ON_RIDGE, _VAST = range(5)  # what the spread of a coordinate can be
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -133,13 +133,16 @@ def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array
         reach = spread * method.constant(jnp.where(watch.stalled > window, 0.2, 4))
         grade = jnp.where(mean + reach == mean, _ROUNDED, grade)
         grade = jnp.where(spread < tolerance.tol_x * watch.scale * watch.sigma0, _SMALL, grade)
+        if (share := method.thinness(state.model)) is not None:
+            # Along a ridge that is narrower than the rounding of the mean, a search creeps on for ever.
+            grade = jnp.where((share < 1e-3) & (mean + 2 * share * spread == mean), _ON_RIDGE, grade)
     if tolerance.tol_x_up is not None:
         grade = jnp.where(spread > tolerance.tol_x_up * watch.sigma0, _VAST, grade)
     highest = jnp.max(grade)
     verdicts: list[tuple[Array, Any]] = [
         (highest == _VAST, Status.DIVERGED),
         (highest == _SMALL, Status.TOL_X),
-        (watch.varied & (highest == _ROUNDED), Status.NO_EFFECT),
+        (watch.varied & ((highest == _ROUNDED) | (highest == _ON_RIDGE)), Status.NO_EFFECT),
     ]
     if tolerance.tol_fun is not None:
         calm = watch.calm >= max(window, method.vigil or 0)

@@ -55,6 +55,9 @@ class Wrapper(Method):
     def extent(self, model: Any) -> tuple[Array, Array]:
         return self.inner.extent(model.inner)
 
+    def thinness(self, model: Any) -> Array | None:
+        return self.inner.thinness(model.inner)
+
     def witnesses(self, model: Any) -> Any:
         return model._replace(inner=self.inner.witnesses(model.inner))
 

@@ -75,3 +75,11 @@ def test_a_restart_that_settles_above_the_best_so_far_ends_early_and_a_better_on
     (hopeless, kept), (good, improved) = search(100, 200), search(200, 100)
     assert kept == improved == pytest.approx(1, abs=1e-14)
     assert hopeless < good / 2
+
+
+def test_a_run_on_a_ridge_narrower_than_rounding_stops():
+    """Schaffer's function has such ridges. Without the rule, a third of these runs creep on for ever."""
+    problem = jaxes.problems.bbob(18, 5)
+    result = jaxes.minimize(**problem.arguments, method="cma-es", trials=20, max_evals=20_000)
+    assert np.sum(result.status == jaxes.Status.NO_EFFECT) >= 5
+    assert np.sum(result.status == jaxes.Status.MAX_EVALS) <= 1

@@ -55,6 +55,9 @@ class Factored(Gaussian):
     def std(self, model: Any) -> Array:
         return model.sigma * model.cov.lengths
 
+    def thinness(self, model: Any) -> Array | None:
+        return None if self.symmetric else jnp.diagonal(model.cov.factor) / model.cov.lengths
+
     def refresh(self, model: Any) -> Any:
         cov, scale = covariance.refactor(model.cov, self.symmetric)
         return model._replace(cov=cov, sigma=model.sigma * scale)
