@@ -16,6 +16,7 @@ from jaxes._driver.scipy_method import scipy_method
 from jaxes._driver.warm_start import warm_start
 from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
+from jaxes._strategies.cma.dd_cma_es import dd_cma_es
 from jaxes._strategies.cma.one_plus_one_cma_es import one_plus_one_cma_es
 from jaxes._strategies.cma.sep_cma_es import sep_cma_es
 from jaxes._strategies.cma.vd_cma import vd_cma
@@ -69,6 +70,7 @@ __all__ = [
     "cmsa_es",
     "constrained_one_plus_one",
     "cr_fm_nes",
+    "dd_cma_es",
     "dx_nes_ic",
     "eps_mag_es",
     "fm_nes",

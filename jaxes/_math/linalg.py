@@ -50,6 +50,13 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @decomposition
+def principal_axes(matrix: Array) -> tuple[Array, Array]:
+    """The left singular vectors as columns, and the singular values in falling order."""
+    axes, sizes, _ = jnp.linalg.svd(_tame(matrix), full_matrices=False)
+    return axes, sizes
+
+
+@decomposition
 def orthonormalize(matrix: Array) -> Array:
     """The Q of the QR decomposition."""
     return jnp.linalg.qr(_tame(matrix))[0]

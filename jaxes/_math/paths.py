@@ -45,11 +45,16 @@ def rank_mu_rate(dim: int, mu_eff: float) -> float:
     return min(1 - rank_one_rate(dim, mu_eff), 2 * (mu_eff - 2 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff))
 
 
+def balanced_mass(mu_eff: float, negative: np.ndarray) -> float:
+    """The most that negative weights may sum to, in size, before they add more noise than the others."""
+    return 1 + 2 * effective_size(negative) / (mu_eff + 2)
+
+
 def negative_mass(dim: int, mu_eff: float, negative: np.ndarray, c_1: Scalar, c_mu: Scalar) -> Array:
     """What the negative weights of an active update sum to, in size; 0 if c_mu is."""
     rate = jnp.where(c_mu > 0, c_mu, 1)
     no_decay = 1 + c_1 / rate
-    balanced = 1 + 2 * effective_size(negative) / (mu_eff + 2)
+    balanced = balanced_mass(mu_eff, negative)
     positive_definite = (1 - c_1 - rate) / (dim * rate)
     return jnp.where(c_mu > 0, jnp.clip(jnp.minimum(no_decay, positive_definite), 0, balanced), 0)
 

@@ -10,6 +10,7 @@ from typing import TypeVar
 from jaxes._core.strategy import Strategy
 from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
+from jaxes._strategies.cma.dd_cma_es import dd_cma_es
 from jaxes._strategies.cma.one_plus_one_cma_es import one_plus_one_cma_es
 from jaxes._strategies.cma.sep_cma_es import sep_cma_es
 from jaxes._strategies.cma.vd_cma import vd_cma
@@ -61,6 +62,7 @@ _LINES: list[tuple[Callable[..., Strategy], str, str, str]] = [
     (cma_es, "continuous", "O(n d^2)", "Hansen 2016"),
     (sep_cma_es, "continuous", "O(n d)", "Ros and Hansen 2008"),
     (vd_cma, "continuous", "O(n d)", "Akimoto et al. 2014"),
+    (dd_cma_es, "continuous", "O(n d^2)", "Akimoto and Hansen 2020"),
     (cholesky_cma_es, "continuous", "O(n d^2)", "Beyer 2020"),
     (one_plus_one_cma_es, "continuous", "O(d^2)", "Arnold and Hansen 2010"),
     (rank_mu_cma_es, "continuous", "O(n d^2)", "Hamano et al. 2024"),
