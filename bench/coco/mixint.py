@@ -9,7 +9,6 @@ number of targets reached: 51 for each problem, from 1e2 down to 1e-8 above the 
 
 import argparse
 import contextlib
-import functools
 import itertools
 import tempfile
 import warnings
@@ -61,7 +60,7 @@ class Task:
         return int(np.sum(self.best <= self.minimum + TARGETS))
 
 
-def with_jaxes(task: Task, restarts: str | None = None) -> None:
+def with_jaxes(task: Task, method: Any = "auto") -> None:
     n, runs = task.integers, {}
 
     def x0(key: jax.Array) -> Any:
@@ -74,7 +73,8 @@ def with_jaxes(task: Task, restarts: str | None = None) -> None:
         x0,
         tuple(np.split(task.sigma, [n])),
         space=(jaxes.Integer(task.lower[:n], task.upper[:n]), jaxes.Real(task.lower[n:], task.upper[n:])),
-        restarts=restarts,
+        method=method,
+        restarts="ipop",
         seed=task.problem.index,
         target=task.minimum + TARGETS[-1],
         max_evals=task.budget,
@@ -131,12 +131,7 @@ def with_pycma(task: Task) -> None:
         _with_restarts(task, run_once)
 
 
-SOLVERS = {
-    "jaxes": with_jaxes,
-    "jaxes-ipop": functools.partial(with_jaxes, restarts="ipop"),
-    "cmaes": with_cmaes,
-    "pycma": with_pycma,
-}
+SOLVERS = {"jaxes": with_jaxes, "cmaes": with_cmaes, "pycma": with_pycma}
 
 
 def scores(solve: Callable[[Task], None], dim: int, instance: int) -> list[int]:

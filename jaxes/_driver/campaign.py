@@ -112,9 +112,8 @@ class Campaign:
         means = starts.means(strategy, trials, runs, scatter=doublings == restarts.QUASI_NEWTON)
         if run.from_best.any():
             best = take(earlier.best, trials)
-            points = np.where(starts.discrete, np.round(best.point), best.point)
-            usable = (best.value < np.inf) & np.all(points + sigmas != points, axis=1)
-            means = np.where((run.from_best & usable)[:, None], points, means)
+            usable = (best.value < np.inf) & np.all(best.point + sigmas != best.point, axis=1)
+            means = np.where((run.from_best & usable)[:, None], best.point, means)
         return starts.launch(strategy, trials, runs, means, sigmas, lanes)
 
     def _open(

@@ -33,20 +33,15 @@ def _automatic(starts: Starts) -> str:
     return "cma-es" if starts.layout.dim <= LARGEST_FULL_MATRIX else "cr-fm-nes"
 
 
-def in_box(strategy: Strategy, layout: Layout, box: Any) -> Strategy:
-    """The strategy, given the two flat sides of a box or wrapped for them, if there is one."""
-    if box is None:
-        return strategy
-    lower, upper = (Layout.unravel_spread(layout, side) for side in box)
-    if not takes_option(strategy, "lower"):
-        return with_bounds(strategy, lower, upper)
-    if find_option(strategy, "lower") is not None or find_option(strategy, "upper") is not None:
-        raise ValueError("The strategy has bounds of its own; pass them either there or as bounds=.")
-    return with_options(strategy, **box_options(lower, upper))
-
-
 def choose(named: Strategy | None, starts: Starts) -> Strategy:
     """The named or automatic strategy, given the box and the space, or wrapped for them."""
     strategy = named or discrete_method(starts) or methods()[_automatic(starts)].factory()
     strategy, box = (strategy, starts.box) if starts.space is None else fit_to_space(strategy, starts)
-    return in_box(strategy, starts.layout, box)
+    if box is not None:
+        lower, upper = (Layout.unravel_spread(starts.layout, side) for side in box)
+        if not takes_option(strategy, "lower"):
+            return with_bounds(strategy, lower, upper)
+        if find_option(strategy, "lower") is not None or find_option(strategy, "upper") is not None:
+            raise ValueError("The strategy has bounds of its own; pass them either there or as bounds=.")
+        return with_options(strategy, **box_options(lower, upper))
+    return strategy

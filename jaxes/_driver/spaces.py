@@ -20,14 +20,19 @@ def space_of(named: Strategy | None, given: Any) -> Space | None:
     return space or own
 
 
+def is_discrete(space: Space | None) -> bool:
+    """Whether there is a space, with a discrete variable in it."""
+    return space is not None and any(variable.discrete for variable in space.variables)
+
+
 def discrete_method(starts: Starts) -> Strategy | None:
     """What "auto" takes for a space with discrete variables; None for any other problem.
 
     Rounding makes a problem rugged, so the population grows with the number of discrete variables.
     """
-    if not starts.discrete.any():
+    if not is_discrete(starts.space):
         return None
-    discrete = starts.discrete
+    discrete = starts.space.flat(lambda variable: variable.discrete)
     return cat_cma_margin(popsize=default_popsize(len(discrete)) + int(5 * math.log(discrete.sum())))
 
 
@@ -37,7 +42,7 @@ def fit_to_space(strategy: Strategy, starts: Starts) -> tuple[Strategy, tuple[np
         raise ValueError("Pass bounds or a space, not both: give each jaxes.Real its own bounds.")
     if takes_option(strategy, "space"):
         return with_options(strategy, space=starts.space), None
-    if starts.discrete.any():
+    if is_discrete(starts.space):
         raise ValueError(
             f"{layers(strategy)[-1].name} searches real numbers only, but this space has discrete variables. "
             'Leave method out, or pass "cma-es-margin" or "cat-cma-margin".'

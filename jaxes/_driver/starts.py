@@ -118,13 +118,6 @@ class Starts:
             sigma = np.where(closed & (high > low), high / 4 - low / 4, sigma)
         return cls(layout, seed, np.asarray(mean), np.asarray(sigma), box, None, x0)
 
-    @property
-    def discrete(self) -> np.ndarray:
-        """For each coordinate, whether it takes whole numbers only."""
-        if self.space is None:
-            return np.zeros(self.layout.dim, bool)
-        return self.space.flat(lambda variable: variable.discrete)
-
     def _mean(self, strategy: Strategy, trial: np.int32, run: np.int32, scatter: bool) -> np.ndarray:
         if is_function(self.x0):
             x0 = self.x0(_start_key(self.seed, trial, run))

@@ -79,22 +79,16 @@ def test_counts_bounds_and_the_best_point_hold_across_turns():
     assert result.strategy.evaluations(result.state) > 0
 
 
-def test_scouts_see_only_the_values_of_a_space():
-    space = {
-        "n": jaxes.Integer(-20, 20, shape=3),
-        "x": jaxes.Real(-5, 5, shape=2),
-        "c": jaxes.Categorical(["a", "b", "c"]),
-    }
+def test_scouts_search_a_space_of_real_numbers_on_its_own_scales():
+    space = {"rate": jaxes.Real(1e-6, 1, log=True), "x": jaxes.Real(-5, 5, shape=DIM - 1)}
 
     def fun(p):
-        assert p["n"].dtype.kind == "i"
-        assert np.abs(p["n"]).max() <= 20
-        ripples = np.sum((p["n"] - 17) ** 2 / 10 + 5 * ((p["n"] - 17) % 3 > 0))
-        return ripples + np.sum((p["x"] - 1.5) ** 2) + (p["c"] != "a")
+        assert 1e-6 <= p["rate"] <= 1
+        return np.log(p["rate"] / 1e-4) ** 2 + np.sum((p["x"] - 1.5) ** 2)
 
-    result = jaxes.minimize(fun, space=space, max_evals=1000, target=1e-9)
+    result = jaxes.minimize(fun, space=space, max_evals=200, target=1e-12, jit=False)
     assert result.success
-    assert (result.x["n"].tolist(), result.x["c"]) == ([17] * 3, "a")
+    assert result.x["rate"] == pytest.approx(1e-4)
 
 
 @pytest.mark.parametrize("halt", [2, 12, 60], ids=["along the axes", "quasi-Newton", "later"])
