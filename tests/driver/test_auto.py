@@ -79,6 +79,24 @@ def test_counts_bounds_and_the_best_point_hold_across_turns():
     assert result.strategy.evaluations(result.state) > 0
 
 
+@pytest.mark.parametrize("constrained", [False, True])
+def test_no_sequence_of_values_leads_a_scout_out_of_the_box_or_loses_the_best(constrained):
+    hostile = np.array([np.nan, np.inf, 0, 1, 1e-300, -1e-300, 1e300, -1e300])
+    for seed in range(12):
+        rng, least = np.random.default_rng(seed), []
+
+        def fun(xs, rng=rng, least=least, share=0.3 / (1 + seed) ** 2):
+            assert np.all(np.abs(xs) <= 1)
+            smooth = np.sum(np.cumsum(xs - 0.5, axis=1) ** 2, axis=1)
+            values = np.where(rng.random(len(xs)) < share, rng.choice(hostile, len(xs)), smooth)
+            least.append(np.fmin.reduce(values))
+            return values
+
+        settings = {"bounds": (-1, 1), "max_evals": 40 * DIM, "jit": False, "vectorized": True, "seed": seed}
+        settings |= {"ineq": lambda x: x[0] - 2} if constrained else {}
+        assert jaxes.minimize(fun, np.zeros(DIM), 0.5, **settings).fun == np.nanmin(least)
+
+
 def test_scouts_search_a_space_of_real_numbers_on_its_own_scales():
     space = {"rate": jaxes.Real(1e-6, 1, log=True), "x": jaxes.Real(-5, 5, shape=DIM - 1)}
 

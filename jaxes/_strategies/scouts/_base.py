@@ -38,6 +38,3 @@ class Scout(Method):
         if mean is not None:
             raise TypeError("A scout cannot be moved; start a new one.")
         return model if factor is None else model._replace(sigma=model.sigma * factor)
-
-    def witnesses(self, model: Any) -> Any:
-        return model.mean

@@ -62,7 +62,7 @@ class Coordinates(Scout):
         least = jnp.min(model.values, axis=1)
         better = new < least
         noise = 64 * float(jnp.finfo(self.dtype).eps) * (jnp.max(jnp.abs(least)) + jnp.abs(model.record))
-        interacting = model.untried & ~(combined <= model.record + noise)
+        interacting = model.untried & ~((combined < jnp.inf) & (combined <= model.record + noise))
         idle = jnp.where(jnp.any(new < least - noise), 0, model.idle + 1)
         places, values = jax.vmap(line.insert)(model.places, model.values, sample.noise, new)
         return model._replace(
@@ -75,6 +75,9 @@ class Coordinates(Scout):
             idle=idle,
             done=interacting | (idle > _PATIENCE) | (model.age + 1 >= GENERATIONS),
         )
+
+    def witnesses(self, model: Model) -> Array:
+        return self.mean(model)
 
     def mean(self, model: Model) -> Array:
         return model.mean + model.sigma * model.best

@@ -6,7 +6,7 @@ implementation of the BFGS algorithm with automatic scaling", 1987). They are fo
 first and after a failed line search: central ones also measure the curvatures. Two failures in a row end it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -124,6 +124,9 @@ class QuasiNewton(Scout):
             done=failed & model.failed,
         )
         return select(settled | (line.tries >= _MOST_TRIES), ended, model)._replace(line=line)
+
+    def witnesses(self, model: Model) -> Any:
+        return self._along(model, model.line.trying), model.width * model.sigma[None] * model.basis
 
 
 def quasi_newton() -> Strategy:

@@ -148,7 +148,7 @@ class SQP(Scout):
         )
 
     def witnesses(self, model: Model) -> Any:
-        return model.mean, model.step
+        return model.mean + model.sigma * (model.step @ model.basis)
 
 
 def sqp(**constraints: Any) -> Strategy:
