@@ -53,6 +53,10 @@ class Wave:
     schedule: Schedule
 
 
+def _feasible_value(best: Any) -> np.ndarray:
+    return np.where(best.violation == 0, best.value, np.inf)
+
+
 def _better(new: Any, old: Any) -> np.ndarray:
     return (new.violation < old.violation) | ((new.violation == old.violation) & (new.value < old.value))
 
@@ -101,8 +105,7 @@ class Campaign:
         trials = self.wave.trials
         if self.earlier is None:
             return np.full(len(trials), np.inf, self.problem.setup.starts.layout.dtype)
-        best = take(self.earlier.best, trials)
-        return np.where(best.violation == 0, best.value, np.inf)
+        return _feasible_value(take(self.earlier.best, trials))
 
     def _launch(self, trials: np.ndarray, run: restarts.NextRun, runs: np.ndarray, earlier: Any) -> State:
         """The first states of these trials' next runs, which are all of one kind."""
@@ -193,13 +196,10 @@ class Campaign:
         for lane in np.flatnonzero((rows != EMPTY) & trace.live[0]):
             trial = self.wave.trials[rows[lane]]
             steps = take(trace, (slice(trace.live[:, lane].sum()), lane))
-            nfev, fun = count.decode(steps.evaluations), steps.value
+            nfev, fun = count.decode(steps.evaluations), _feasible_value(steps)
             if self.earlier is not None:
-                best = take(self.earlier.best, trial)
-                nfev, fun = (
-                    nfev + self.earlier.evaluations[trial],
-                    np.where(_better(steps, best), fun, best.value),
-                )
+                nfev = nfev + self.earlier.evaluations[trial]
+                fun = np.minimum(fun, _feasible_value(take(self.earlier.best, trial)))
             self.log.append(trial, {"nfev": nfev, "fun": fun, "sigma": steps.sigma, "record": steps.record})
 
     def collect(self) -> None:

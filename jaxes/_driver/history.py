@@ -18,9 +18,10 @@ _BLANK = {"nfev": 0, "fun": np.inf, "sigma": np.nan}  # for a trial that took no
 class History(dict[str, Any]):
     """Arrays over time, read as keys or attributes; with `trials`, each has a leading axis for them.
 
-    `nfev`, the best `fun` so far, and `sigma`, the geometric mean of the spreads. `record` holds what a
-    history function returned; if that is a dict, its keys are here as well. A long run keeps every second,
-    fourth, ... step, and always its last. A trial that ended early repeats its last entry.
+    `nfev`, the best `fun` so far, which is +inf until a point was feasible, and `sigma`, the geometric mean
+    of the spreads. `record` holds what a history function returned; if that is a dict, its keys are here as
+    well. A long run keeps every second, fourth, ... step, and always its last. A trial that ended early
+    repeats its last entry.
 
     Example:
         >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), [3.0, 4.0], trials=5, history=True)

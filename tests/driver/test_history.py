@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import jaxes
 from jaxes._driver.history import History, Log
 from jaxes._driver.result import Summary
 
@@ -47,6 +48,13 @@ def test_thinning_delays_a_runtime_by_no_more_than_is_documented(steps):
 def test_bad_targets(targets):
     with pytest.raises(ValueError, match="targets must be"):
         HISTORY.ert(targets)
+
+
+def test_an_infeasible_point_reaches_no_target(quick_compile):
+    settings = {"method": "cma-es", "ineq": lambda x: 5 - x[0], "max_evals": 600, "history": True}
+    result = jaxes.minimize(lambda x: x @ x, [0.0, 0.0], 0.3, **settings)
+    assert result.history.fun[0] == np.inf and result.history.fun[-1] == result.fun
+    assert result.history.runtimes(24) == np.inf > result.history.runtimes(30)
 
 
 def test_a_record_that_grows_with_the_population_is_named():
