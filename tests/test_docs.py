@@ -60,15 +60,15 @@ def test_example_of_a_docstring(name):
 
 
 @pytest.mark.slow
-def test_the_example_method_needs_one_file_and_the_registry_to_pass_the_conformance_suite(tmp_path):
+def test_the_example_method_needs_one_file_and_one_line_to_pass_the_conformance_suite(tmp_path):
     page = (ROOT / "docs" / "adding-a-method.md").read_text()
     for folder in ("jaxes", "tests"):
         shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     (tmp_path / re.search(r"Save it as\s`(.+?)`", page)[1]).write_text(BLOCK.search(page)[1])
     registry = tmp_path / "jaxes" / "_strategies" / "registry.py"
-    imported, line = (re.search(f"```{kind}\n(.+\n)", page)[1] for kind in ("py", "text"))
-    registry.write_text(re.sub(r"(?m)^_LINES.*\n", lambda m: imported + m[0] + line, registry.read_text()))
+    line = re.search(r"```text\n(.+\n)", page)[1]
+    registry.write_text(re.sub(r"(?m)^_LINES.*\n", lambda m: m[0] + line, registry.read_text()))
 
     def run(*arguments):
         done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
