@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes._core.method import Method, Sample
-from jaxes._math.linalg import norm
+from jaxes._math.linalg import norm, shortening
 from jaxes._math.noise import mirror, normal
 
 
@@ -57,10 +57,9 @@ class Gaussian(Method):
         """
         y = (points - model.mean[None]) / model.sigma[None]
         z = self.whiten(model, y)
-        length = norm(z)
-        foreign = edited & ~(jnp.all(edited) & (length < math.sqrt(self.dim) + 5))
+        foreign = edited & ~(jnp.all(edited) & (norm(z) < math.sqrt(self.dim) + 5))
         longest = math.sqrt(self.dim) + 2 * self.dim / (self.dim + 2)
-        shrink = jnp.where(foreign, longest / jnp.maximum(length, longest), 1)[:, None]
+        shrink = jnp.where(foreign[:, None], shortening(z, longest), 1)
         rows = edited[:, None]
         steps = Steps(
             jnp.where(rows, shrink * z, sample.noise.z), jnp.where(rows, shrink * y, sample.noise.y)

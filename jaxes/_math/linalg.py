@@ -74,6 +74,11 @@ def norm(rows: Array) -> Array:
     return largest[..., 0] * jnp.sqrt(squared_norm(rows / largest))
 
 
+def shortening(rows: Array, longest: float) -> Array:
+    """The factors, as a column, that cut each row down to at most this length."""
+    return (longest / jnp.maximum(norm(rows), longest))[..., None]
+
+
 def weighted_outer(weights: Array, left: Array, right: Array) -> Array:
     """`sum_i weights_i left_i right_i^T` over the rows of `left` and `right`."""
     # XLA's quick CPU kernel wants the transpose written out; without the barrier it would be folded away.

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxes._math import linalg, paths
 from jaxes._math.paths import Scalar
-from jaxes._math.ranks import effective_size, log_weights, positive_weights
+from jaxes._math.ranks import effective_size, negative_weights, positive_weights, usual_pivot
 
 
 class Constants(NamedTuple):
@@ -24,13 +24,9 @@ class Constants(NamedTuple):
     k: Scalar  # rate of sigma
 
 
-def _pivot(popsize: int, mu: int | None) -> float:
-    return (popsize + 1) / 2 if mu is None else mu + 0.5
-
-
 def weighted_constants(dim: int, popsize: int, mu: int | None = None) -> Constants:
     """The weights and rates of CMA-ES, for the best `mu` samples or the better half."""
-    weights = positive_weights(popsize, _pivot(popsize, mu))
+    weights = positive_weights(popsize, usual_pivot(popsize, mu))
     mu_eff = effective_size(weights)
     c_s = paths.sigma_path_rate(dim, mu_eff)
     a_1, a_mu = paths.rank_one_rate(dim, mu_eff) / 2, paths.rank_mu_rate(dim, mu_eff) / 2
@@ -46,11 +42,9 @@ def slide_constants(dim: int, popsize: int, mu: int) -> Constants:
 def active_weights(dim: int, constants: Constants, mu: int | None = None) -> Array:
     """The weights of `weighted_constants` with this `mu`, and negative ones for the other ranks."""
     popsize = len(constants.weights)
-    negative = np.minimum(log_weights(popsize, _pivot(popsize, mu)), 0)
+    negative = negative_weights(popsize, usual_pivot(popsize, mu))
     mass = paths.negative_mass(dim, constants.mu_eff, negative, 2 * constants.a_1, 2 * constants.a_mu)
-    return jnp.asarray(constants.weights, mass.dtype) - mass * jnp.asarray(
-        negative / negative.sum(), mass.dtype
-    )
+    return jnp.asarray(constants.weights, mass.dtype) + mass * jnp.asarray(negative, mass.dtype)
 
 
 def adapt_matrix(

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes._math.paths import chi
-from jaxes._math.ranks import default_popsize, positive_weights, rank
+from jaxes._math.linalg import squared_norm
+from jaxes._math.paths import Scalar, chi, cumulate
+from jaxes._math.ranks import default_popsize, effective_size, positive_weights, rank
 
 
 def utilities(popsize: int) -> np.ndarray:
@@ -65,6 +66,27 @@ def phase_weights(phase: Phase, utility: Array, squared_lengths: Array, alpha: A
         jnp.minimum(alpha * (lengths - jnp.max(jnp.where(utility > 0, lengths, 0))), 0)
     )
     return jnp.where(phase.moving, stressed / jnp.sum(stressed), utility) - 1 / len(utility)
+
+
+class Survey(NamedTuple):
+    """What the distance-weighted methods read from the ranks of a generation."""
+
+    squared: Array  # (n,), |z|^2
+    feasible: Array  # how many samples have a value
+    utility: Array  # (n,)
+    sigma_path: Array  # the new p_sigma
+    phase: Phase
+
+
+def survey(z: Array, fitness: Array, sigma_path: Array, c_sigma: Scalar) -> Survey:
+    """The rows of `z` are all samples, or the first of each mirrored pair."""
+    size, (rows, dim) = len(fitness), z.shape
+    by_rank, squared = utilities(size), jnp.tile(squared_norm(z), size // rows)
+    utility = jnp.asarray(by_rank, z.dtype)[rank_with_infeasible(fitness, squared)]
+    z_w = fold_pairs(utility - 1 / size, rows, -1) @ z
+    sigma_path = cumulate(sigma_path, c_sigma, effective_size(by_rank), z_w)
+    feasible = jnp.sum(fitness < jnp.inf, dtype=z.dtype)
+    return Survey(squared, feasible, utility, sigma_path, Phase.of(squared_norm(sigma_path), dim))
 
 
 def sigma_rate(phase: Phase, feasible: Array, dim: int) -> Array:

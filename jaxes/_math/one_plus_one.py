@@ -13,7 +13,7 @@ from jax import Array
 from jaxes._math import linalg
 from jaxes._math.batching import select
 from jaxes._math.matrix_adaptation import row_lengths, stray_scale
-from jaxes._math.paths import Scalar, cumulate
+from jaxes._math.paths import Scalar, cumulate_unless_paused
 
 TARGET_RATE = 2 / 11
 HIGH_RATE = 0.44  # above this share of successes, sigma is too small for the steps to say much of the shape
@@ -80,6 +80,12 @@ def success_rule(
     return rate, jnp.exp((rate - target) / ((1 - target) * d_sigma))
 
 
+def path_after_success(path: Array, rates: Rates, z: Array, success_rate: Array) -> tuple[Array, Array]:
+    """The whitened path, and the alpha of the update along it."""
+    path, lost = cumulate_unless_paused(path, rates.c_c, 1, z, success_rate < HIGH_RATE)
+    return path, 1 - rates.c_plus + rates.c_plus * lost
+
+
 def step(
     parent: Parent, rates: Rates, point: Array, z: Array, value: Array, own: Array | bool = True
 ) -> Parent:
@@ -94,9 +100,8 @@ def step(
     rate, factor = success_rule(parent.success_rate, success, rates.d_sigma)
     usual = rate < HIGH_RATE
 
-    old_path, c_c = parent.whitened[0], rates.c_c
-    path = jnp.where(success, cumulate(old_path, c_c, 1, jnp.where(usual, z, 0)), old_path)
-    kept = 1 - rates.c_plus + jnp.where(usual, 0, rates.c_plus * c_c * (2 - c_c)).astype(z.dtype)
+    path, kept = path_after_success(parent.whitened[0], rates, z, rate)
+    path = jnp.where(success, path, parent.whitened[0])
     dismal = counts & own & usual & (value > parent.values[-1])
     c = jnp.where(dismal, rates.c_minus / jnp.maximum(1, rates.c_minus * (2 * linalg.squared_norm(z) - 1)), 0)
     alpha, beta, u = select(success, (kept, rates.c_plus, path), (1 + c, -c, z))

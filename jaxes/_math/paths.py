@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._math.linalg import squared_norm
 from jaxes._math.ranks import effective_size
 
 Scalar = float | Array
@@ -40,9 +41,10 @@ def rank_one_rate(dim: int, mu_eff: float) -> float:
     return 2 / ((dim + 1.3) ** 2 + mu_eff)
 
 
-def rank_mu_rate(dim: int, mu_eff: float) -> float:
-    """c_mu, which leaves room for the usual c_1."""
-    return min(1 - rank_one_rate(dim, mu_eff), 2 * (mu_eff - 2 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff))
+def rank_mu_rate(dim: int, mu_eff: float, capped: bool = True) -> float:
+    """c_mu. If `capped`, it leaves room for the usual c_1."""
+    rate = 2 * (mu_eff - 2 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff)
+    return min(1 - rank_one_rate(dim, mu_eff), rate) if capped else rate
 
 
 def balanced_mass(mu_eff: float, negative: np.ndarray) -> float:
@@ -62,6 +64,20 @@ def negative_mass(dim: int, mu_eff: float, negative: np.ndarray, c_1: Scalar, c_
 def cumulate(path: Array, rate: Scalar, mu_eff: float, step: Array) -> Array:
     """Fade `path` and add `step`, so that it stays standard normal under random selection."""
     return (1 - rate) * path + (rate * (2 - rate) * mu_eff) ** 0.5 * step
+
+
+def cumulate_unless_paused(
+    path: Array, rate: Scalar, mu_eff: float, step: Array, h: Array
+) -> tuple[Array, Array]:
+    """`cumulate`, but without the step unless `h`; and the variance that the path loses by that."""
+    h = jnp.asarray(h, path.dtype)
+    return cumulate(path, rate, mu_eff, h * step), (1 - h) * rate * (2 - rate)
+
+
+def negative_scaled(weights: Array, z: Array) -> Array:
+    """The weights, with each negative one times d / |z|^2, so that a long step cannot take too much away."""
+    squared = jnp.maximum(squared_norm(z), float(jnp.finfo(z.dtype).eps))
+    return jnp.where(weights < 0, weights * z.shape[1] / squared, weights)
 
 
 def csa_factor(length: Array, dim: int | Array, c_sigma: Scalar, d_sigma: Scalar) -> Array:

@@ -31,6 +31,11 @@ def default_popsize(dim: int) -> int:
     return 4 + int(3 * math.log(dim))
 
 
+def usual_pivot(popsize: int, mu: int | None = None) -> float:
+    """The rank at which the weights of CMA-ES change sign: after the best `mu`, or the better half."""
+    return (popsize + 1) / 2 if mu is None else mu + 0.5
+
+
 def log_weights(popsize: int, pivot: float) -> np.ndarray:
     """`ln(pivot) - ln(i)` for the ranks i = 1..popsize: positive before the pivot."""
     return math.log(pivot) - np.log(np.arange(1, popsize + 1))
@@ -40,6 +45,12 @@ def positive_weights(popsize: int, pivot: float) -> np.ndarray:
     """The positive part of `log_weights`, scaled to sum to 1."""
     weights = np.maximum(log_weights(popsize, pivot), 0)
     return weights / weights.sum()
+
+
+def negative_weights(popsize: int, pivot: float) -> np.ndarray:
+    """The negative part of `log_weights`, scaled to sum to -1 unless there is none."""
+    weights = np.minimum(log_weights(popsize, pivot), 0)
+    return weights / -weights.sum() if weights.any() else weights
 
 
 def effective_size(weights: np.ndarray) -> float:

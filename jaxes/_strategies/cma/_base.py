@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxes._core import options
@@ -12,7 +11,7 @@ from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.options import or_default
 from jaxes._math import covariance, linalg, paths
-from jaxes._math.ranks import effective_size, log_weights, positive_weights
+from jaxes._math.ranks import effective_size, negative_weights, positive_weights, usual_pivot
 from jaxes._strategies._selection import population, sample_weights
 
 
@@ -85,7 +84,7 @@ class CovarianceAdaptation(Factored):
         dim = self.dim
         self.size = size = population(dim, popsize, mu)
         legacy = constants == "legacy"
-        pivot = (mu or size // 2) + 1 if legacy else (size + 1) / 2 if mu is None else mu + 0.5
+        pivot = (mu or size // 2) + 1 if legacy else usual_pivot(size, mu)
         weights = positive_weights(size, pivot)
         self.mu_eff = mu_eff = effective_size(weights)
 
@@ -106,10 +105,10 @@ class CovarianceAdaptation(Factored):
         self.c_mu = jnp.minimum(or_default(rates.get("c_mu"), c_mu), self.constant(1 - self.c_1))
 
         self.weights = self.constant(weights)
-        negative = np.minimum(log_weights(size, pivot), 0)
+        negative = negative_weights(size, pivot)
         if active and negative.any():
             mass = paths.negative_mass(dim, mu_eff, negative, self.c_1, self.c_mu)
-            self.weights -= mass * self.constant(negative / negative.sum())
+            self.weights += mass * self.constant(negative)
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Any:
         cov = covariance.first_covariance(self.identity())
@@ -124,12 +123,11 @@ class CovarianceAdaptation(Factored):
         updates = model.updates + 1
         sigma_path = paths.cumulate(model.sigma_path, self.c_sigma, self.mu_eff, z_w)
         length = jnp.sqrt(linalg.squared_norm(sigma_path))
-        h = self.constant(paths.path_is_short(length, self.dim, self.c_sigma, updates) if self.stalls else 1)
-        path = paths.cumulate(model.cov.path, self.c_c, self.mu_eff, h * z_w)
+        h = paths.path_is_short(length, self.dim, self.c_sigma, updates) | (not self.stalls)
+        path, lost = paths.cumulate_unless_paused(model.cov.path, self.c_c, self.mu_eff, z_w, h)
 
-        decay = 1 - self.c_1 - self.c_mu * jnp.sum(weights) + (1 - h) * self.c_1 * self.c_c * (2 - self.c_c)
-        squared = jnp.maximum(linalg.squared_norm(z), float(jnp.finfo(self.dtype).eps))
-        weights = jnp.where(weights < 0, weights * self.dim / squared, weights)
+        decay = 1 - self.c_1 - self.c_mu * jnp.sum(weights) + self.c_1 * lost
+        weights = paths.negative_scaled(weights, z)
         return model._replace(
             mean=model.mean + self.c_m * model.sigma * y_w,
             sigma=model.sigma * paths.csa_factor(length, self.dim, self.c_sigma, self.d_sigma),

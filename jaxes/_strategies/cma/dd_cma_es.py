@@ -13,7 +13,7 @@ from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math import covariance, linalg, paths
-from jaxes._math.ranks import default_popsize, effective_size, log_weights, positive_weights
+from jaxes._math.ranks import default_popsize, effective_size, negative_weights, positive_weights, usual_pivot
 from jaxes._strategies._selection import sample_weights
 
 
@@ -56,9 +56,9 @@ class DiagonalDecoding(Gaussian):
         super().__init__(layout)
         dim = self.dim
         self.size = size = popsize or default_popsize(dim)
-        positive = positive_weights(size, (size + 1) / 2)
-        negative = np.minimum(log_weights(size, (size + 1) / 2), 0)
-        self.weights = self.constant(positive - negative / negative.sum())
+        positive = positive_weights(size, usual_pivot(size))
+        negative = negative_weights(size, usual_pivot(size))
+        self.weights = self.constant(positive + negative)
         self.mu_eff = effective_size(positive)
         self.c_sigma = paths.sigma_path_rate(dim, self.mu_eff)
         self.d_sigma = paths.sigma_damping(dim, self.mu_eff, self.c_sigma)
@@ -91,8 +91,7 @@ class DiagonalDecoding(Gaussian):
         filled = 1 - (1 - self.c_sigma) ** (2 * self.constant(updates))
         growth = self.c_sigma / self.d_sigma * (jnp.sqrt(squared) / paths.chi(self.dim) - jnp.sqrt(filled))
         h = self.constant(squared / filled < (2 + 4 / (self.dim + 1)) * self.dim)
-        eps = float(jnp.finfo(self.dtype).eps)
-        shortened = negative * self.dim / jnp.maximum(linalg.squared_norm(z), eps)
+        shortened = paths.negative_scaled(negative, z)
 
         def terms(rates: Rates, old: Path) -> tuple[Path, Array, Array, Array]:
             """The new path, and the update as `sum_i weights_i rows_i rows_i^T - decay I`."""

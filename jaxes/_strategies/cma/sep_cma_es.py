@@ -48,10 +48,10 @@ class SepCMAES(Diagonal):
         z_w = weights @ z
         sigma_path = paths.cumulate(model.sigma_path, self.c_sigma, self.mu_eff, z_w)
         length = jnp.sqrt(linalg.squared_norm(sigma_path))
-        h = self.constant(paths.path_is_short(length, self.dim, self.c_sigma, updates + 1))
-        path = paths.cumulate(model.path, self.c_c, self.mu_eff, h * z_w)
+        h = paths.path_is_short(length, self.dim, self.c_sigma, updates + 1)
+        path, lost = paths.cumulate_unless_paused(model.path, self.c_c, self.mu_eff, z_w, h)
 
-        decay = 1 - self.c_1 - self.c_mu + (1 - h) * self.c_1 * self.c_c * (2 - self.c_c)
+        decay = 1 - self.c_1 - self.c_mu + self.c_1 * lost
         factors = jnp.sqrt(decay + self.c_1 * path**2 + self.c_mu * (weights @ z**2))
         return Model(
             mean=model.mean + model.sigma * z_w,

@@ -38,7 +38,7 @@ class VDCMA(DiagonalRankOne):
         self.c_c = options.or_default(rates["c_c"], paths.covariance_path_rate(dim, mu_eff))
         boost = max((dim - 5) / 6, 0.5)
         self.c_1 = options.or_default(rates["c_1"], boost * paths.rank_one_rate(dim, mu_eff))
-        c_mu = 2 * boost * (mu_eff - 2 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff)
+        c_mu = boost * paths.rank_mu_rate(dim, mu_eff, capped=False)
         self.c_mu = jnp.minimum(options.or_default(rates["c_mu"], c_mu), self.constant(1 - self.c_1))
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:

@@ -57,8 +57,7 @@ class Repairing(Constrained):
 
     def plausible(self, steps: Steps) -> Steps:
         """The steps, shortened to a length that could have been drawn: Newton's method can leap."""
-        longest = math.sqrt(steps.z.shape[1]) + 5
-        shrink = (longest / jnp.maximum(linalg.norm(steps.z), longest))[:, None]
+        shrink = linalg.shortening(steps.z, math.sqrt(steps.z.shape[1]) + 5)
         return Steps(shrink * steps.z, shrink * steps.y)
 
     def adopt(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:

@@ -60,25 +60,30 @@ class ActiveMAES(Interior):
         checked = self.examine(drawn.points, ~(self.is_mean & model.feasible))
         return self.offer(model, drawn, *checked, ~(self.is_mean & model.evaluated))
 
-    def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
-        ((z, d), points), values, _ = sample.noise
-        is_own = jnp.all(points[-1] == model.mean)
-        told = is_own & ~model.evaluated & jnp.all(values[-1] <= 0)
-        model = model._replace(
-            value=jnp.where(told, fitness[-1], model.value),
+    def _with_mean_told(self, model: Model, point: Array, values: Array, fitness: Array) -> Model:
+        """The model after the last row of a sample."""
+        told = jnp.all(point == model.mean) & ~model.evaluated & jnp.all(values <= 0)
+        return model._replace(
+            value=jnp.where(told, fitness, model.value),
             feasible=model.feasible | told,
             evaluated=model.evaluated | told,
         )
+
+    def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
+        ((z, d), points), values, _ = sample.noise
+        model = self._with_mean_told(model, points[-1], values[-1], fitness[-1])
         z, d, points, values, fitness = (rows[:-1] for rows in (z, d, points, values, fitness))
+
+        # Rank the feasible offspring. Without a feasible mean, all in the box count, by their violation.
         violation = self.violations(values)
         ranks = rank(violation, fitness)
         best = jnp.argmin(ranks)
-        # Without a feasible mean, every point of the box counts, and the violation ranks them.
         counted = jnp.where(model.feasible, violation == 0, violation < jnp.inf)
         weights = jnp.where(counted, self.weights[ranks], 0)
         if sample.foreign is not None:
             weights = jnp.where(sample.foreign[:-1], jnp.maximum(weights, 0), weights)
 
+        # Recombine, if there are mu of them and their centre is feasible; else take the best if it is better.
         enough = jnp.sum(counted, dtype=jnp.int32) >= self.mu
         centre = self.held((model.mean + model.sigma * (jnp.maximum(weights, 0) @ d))[None])
         centre_values, calls = self.examine(centre, (enough & model.feasible)[None])
@@ -86,6 +91,7 @@ class ActiveMAES(Interior):
         recombined = enough & ~arrived & jnp.all(centre_values <= 0)
         jumped = arrived | (enough & model.feasible & ~recombined & (fitness[best] < model.value))
 
+        # Adapt s, M and sigma to that step, then M to the violated constraints.
         learned = self._learned(model, jnp.where(recombined, weights, ranks == 0), z, d)._replace(
             mean=jnp.where(recombined, centre[0], points[best]),
             value=jnp.where(recombined, jnp.inf, fitness[best]),

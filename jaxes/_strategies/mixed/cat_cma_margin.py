@@ -48,8 +48,7 @@ class Centred(_base.GridAdaptation):
 
         dy = margin.centring(gaps, moved, selected) / (model.stretch * model.inner.sigma)[None]
         dz = self.cma.whiten(model.inner, dy)
-        longest = math.sqrt(self.dim) + 2
-        shrink = (longest / jnp.maximum(linalg.norm(dz), longest))[:, None]
+        shrink = linalg.shortening(dz, math.sqrt(self.dim) + 2)
         steps = steps._replace(z=steps.z + shrink * dz, y=steps.y + shrink * dy)
         inner = self.cma.update(model.inner, sample._replace(noise=steps), fitness)
         limit = jnp.where(jnp.any(moved & selected[:, None], axis=0), 1, model.memory)

@@ -11,17 +11,16 @@ from jaxes._core import options
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math import hypervolume, linalg, pareto
+from jaxes._math import hypervolume, linalg, one_plus_one, pareto
 from jaxes._math.batching import select
 from jaxes._math.margin import Marginal, correct, default_alpha
+from jaxes._math.matrix_adaptation import row_lengths
 from jaxes._math.noise import normal
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
 from jaxes._strategies.multi._base import Population, population_options
 
 _DEFAULT_POPSIZE = 20
-_TARGET_RATE = 1 / 5.5  # p_target
-_STALL_RATE = 0.44  # p_thresh
 
 
 class Individual(NamedTuple):
@@ -68,7 +67,7 @@ class MOCMA(Population):
 
         def first(point: Array) -> tuple[Individual, Array]:
             anchor, offset = self.grid.position(point, soft)
-            rate = self.constant(_TARGET_RATE)
+            rate = self.constant(one_plus_one.TARGET_RATE)
             parent = Individual(anchor, offset, ones, sigma, self.identity(), ones, self.zeros(), rate)
             return self._narrowed(parent), self.grid.point(anchor, offset, soft)
 
@@ -95,8 +94,8 @@ class MOCMA(Population):
         def noise(parent: Individual, point: Array, drawn: Array) -> tuple[Array, Array]:
             step = self.grid.step_to(point, parent.stretch * drawn, parent.marginal, model.soft)
             z = linalg.solve(parent.factor, (step / (parent.stretch * parent.sigma))[None])[0]
-            z, longest = jnp.where(jnp.isfinite(z), z, 0), math.sqrt(self.dim) + 2
-            return z * (longest / jnp.maximum(linalg.norm(z), longest)), step
+            z = jnp.where(jnp.isfinite(z), z, 0)
+            return z * linalg.shortening(z, math.sqrt(self.dim) + 2), step
 
         edited &= jnp.any(points != sample.points, axis=1)
         new = points, jax.vmap(noise)(model.parents, points, sample.noise[1])
@@ -107,51 +106,48 @@ class MOCMA(Population):
         self, old: Individual, is_child: Array, success: Array, z: Array, floor: Array
     ) -> Individual:
         """The step size and, for a child, the covariance after one generation."""
-        c_p, c_c, c_cov = _TARGET_RATE / (2 + _TARGET_RATE), 2 / (self.dim + 2), 2 / (self.dim**2 + 6)
-        rate = (1 - c_p) * old.rate + c_p * success
-        sigma = old.sigma * jnp.exp((rate - _TARGET_RATE) / ((1 + self.dim / 2) * (1 - _TARGET_RATE)))
+        rates = one_plus_one.usual_rates(self.dim)
+        rate, growth = one_plus_one.success_rule(old.rate, success, rates.d_sigma)
+        path, alpha = one_plus_one.path_after_success(old.path, rates, z, rate)
+        factor, paths = one_plus_one.stretch(old.factor, path[None], alpha, rates.c_plus, path)
 
-        # C <- decay C + c_cov p p^T, as L <- sqrt(decay) L (I + gain v v^T) with v = L^-1 p.
-        stalled = self.constant(rate >= _STALL_RATE)
-        v = (1 - c_c) * old.path + (1 - stalled) * math.sqrt(c_c * (2 - c_c)) * z
-        decay = 1 - c_cov + stalled * c_cov * c_c * (2 - c_c)
-        along = jnp.sqrt(1 + c_cov / decay * linalg.squared_norm(v))
-        p = jnp.sum(old.factor * v[None, :], axis=1)
-        lengths = jnp.sqrt(old.lengths**2 + c_cov / decay * p**2)
+        lengths = row_lengths(factor)
         scale = jnp.max(lengths)
-        learns = is_child & (jnp.min(lengths) > self.eps * scale)
-        gain, scale = jnp.where(learns, c_cov / decay / (1 + along), 0), jnp.where(learns, scale, 1)
-        factor = (old.factor + (gain * p)[:, None] * v[None, :]) * (1 / scale)
-        return old._replace(
-            sigma=jnp.maximum(sigma * jnp.where(learns, jnp.sqrt(decay) * scale, 1), floor),
-            factor=factor,
-            lengths=jnp.sqrt(linalg.squared_norm(factor)),
-            path=jnp.where(learns, v / (jnp.sqrt(decay) * along), old.path),
-            rate=rate,
+        learned = old._replace(
+            sigma=old.sigma * scale, factor=factor / scale, lengths=lengths / scale, path=paths[0]
         )
+        new = select(is_child & (jnp.min(lengths) > self.eps * scale), learned, old)
+        return new._replace(sigma=jnp.maximum(new.sigma * growth, floor), rate=rate)
+
+    def _selected(self, model: Model, values: Array) -> Array:
+        """Which of the parents and children go on."""
+        size, kept = self.size, hypervolume.survivors(values, self.size)
+        # A parent without a value gives way to its child and learns nothing, so it wanders until it has one.
+        swap = jnp.tile((values[:size, 0] == jnp.inf) & kept[:size] & ~kept[size:], 2)
+        return jnp.where(model.begun, kept ^ swap, jnp.arange(2 * size) >= size)
+
+    def _corrected(self, one: Individual) -> Individual:
+        """The individual with its margin, if the method keeps one."""
+        if not self.margin:
+            return one
+        marginal = correct(one.marginal, self.alpha, *self.grid.whole)
+        return one._replace(offset=marginal.offset, stretch=marginal.stretch)
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         values, size = self.contenders(model, fitness), self.size
-        kept = hypervolume.survivors(values, size)
-        # A parent without a value gives way to its child and learns nothing, so it wanders until it has one.
-        blank = values[:size, 0] == jnp.inf
-        swap = jnp.tile(blank & kept[:size] & ~kept[size:], 2)
-        kept = jnp.where(model.begun, kept ^ swap, jnp.arange(2 * size) >= size)
+        kept, blank = self._selected(model, values), values[:size, 0] == jnp.inf
         rows = pareto.first_rows(rank(jnp.where(kept, 0, 1)), size)
-
         flat = jnp.all(values == values[:1])  # every child would fail, and the steps would shrink for nothing
 
         def survivor(row: Array) -> Individual:
             family, is_child = row % size, row >= size
             old, (z, step), idle = jax.tree.map(lambda a: a[family], (model.parents, sample.noise, blank))
-            success = jnp.where(flat, _TARGET_RATE, jnp.where(idle, old.rate, kept[size + family]))
+            success = jnp.where(
+                flat, one_plus_one.TARGET_RATE, jnp.where(idle, old.rate, kept[size + family])
+            )
             new = self._adapted(old, is_child & ~idle, success, z, model.floor)
             anchor, offset = self.grid.reanchor(old.anchor, old.offset + jnp.where(is_child, step, 0))
-            new = self._narrowed(new._replace(anchor=anchor, offset=offset))
-            if not self.margin:
-                return new
-            marginal = correct(new.marginal, self.alpha, *self.grid.whole)
-            return new._replace(offset=marginal.offset, stretch=marginal.stretch)
+            return self._corrected(self._narrowed(new._replace(anchor=anchor, offset=offset)))
 
         points = jnp.concatenate([model.points, sample.points])[rows]
         parents = jax.vmap(survivor)(rows)

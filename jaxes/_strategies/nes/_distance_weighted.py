@@ -51,7 +51,6 @@ class DistanceWeighted(Gaussian):
         self.size = popsize or nes.default_even_popsize(dim)
         self.period = gap or max(20, dim // 2)
         self.exact_basis = basis == "eigh"
-        self.utilities = self.constant(nes.utilities(self.size))
         self.mu_eff = effective_size(nes.utilities(self.size))
         usual = paths.sigma_path_rate(dim, self.mu_eff) / (2 * math.log(dim + 1))
         self.c_sigma = options.or_default(c_sigma, usual)
@@ -82,13 +81,7 @@ class DistanceWeighted(Gaussian):
             return nes.fold_pairs(weights, rows, sign)
 
         z, y = steps.z[:rows], steps.y[:rows]
-        squared = jnp.tile(linalg.squared_norm(z), self.size // rows)
-        feasible = jnp.sum(fitness < jnp.inf, dtype=self.dtype)
-        utility = self.utilities[nes.rank_with_infeasible(fitness, squared)]
-
-        z_w = fold(utility - 1 / self.size, -1) @ z
-        sigma_path = paths.cumulate(model.sigma_path, self.c_sigma, self.mu_eff, z_w)
-        phase = nes.Phase.of(linalg.squared_norm(sigma_path), dim)
+        squared, feasible, utility, sigma_path, phase = nes.survey(z, fitness, model.sigma_path, self.c_sigma)
         alpha = nes.distance_exponent(dim) * jnp.sqrt(jnp.minimum(1, feasible / dim) * feasible / self.size)
         weights = nes.phase_weights(phase, utility, squared, alpha)
         eta_b = phase.pick(180.0, 168.0, 12.0) * dim * jnp.tanh(0.02 * feasible) / (47.0 * dim**2 + 6400)

@@ -41,7 +41,6 @@ class CRFMNES(DiagonalRankOne):
         super().__init__(layout)
         dim = self.dim
         self.size = popsize or nes.default_even_popsize(dim)
-        self.utilities = self.constant(nes.utilities(self.size))
         self.mu_eff = mu_eff = effective_size(nes.utilities(self.size))
         self.c_sigma = options.or_default(c_sigma, paths.sigma_path_rate(dim, mu_eff))
         self.c_c = options.or_default(c_c, paths.covariance_path_rate(dim, mu_eff))
@@ -56,13 +55,7 @@ class CRFMNES(DiagonalRankOne):
         dim, size = self.dim, self.size
         rows = size // 2 if sample.foreign is None else size
         z, y = sample.noise.z[:rows], sample.noise.y[:rows]
-        squared = jnp.tile(linalg.squared_norm(z), size // rows)
-        feasible = jnp.sum(fitness < jnp.inf, dtype=self.dtype)
-        utility = self.utilities[nes.rank_with_infeasible(fitness, squared)]
-
-        z_w = nes.fold_pairs(utility - 1 / size, rows, -1) @ z
-        sigma_path = paths.cumulate(model.sigma_path, self.c_sigma, self.mu_eff, z_w)
-        phase = nes.Phase.of(linalg.squared_norm(sigma_path), dim)
+        squared, feasible, utility, sigma_path, phase = nes.survey(z, fitness, model.sigma_path, self.c_sigma)
         alpha = nes.distance_exponent(dim) * jnp.sqrt(min(1, size / dim) * feasible / size)
         weights = nes.phase_weights(phase, utility, squared, alpha)
         y_w = nes.fold_pairs(weights, rows, -1) @ y
