@@ -18,11 +18,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes import papers, problems
+from jaxes import papers, plot, problems
 from jaxes._core import options
 from jaxes._core.memory import check_dimension
 from jaxes._core.status import Status
 from jaxes._core.strategy import options_of, takes_option
+from jaxes._drawing import matplotlib_module
 from jaxes._driver.choose import is_auto
 from jaxes._driver.front import Front
 from jaxes._driver.minimize import minimize
@@ -30,6 +31,7 @@ from jaxes._driver.multi import minimize_multi
 from jaxes._driver.result import Result
 from jaxes._strategies.registry import look_up, methods
 
+_LARGEST_DIAGNOSED = 100  # dimensions; the panel keeps 512 whole states
 _NEGATIVE = re.compile(r"-(\.?\d|inf)")
 
 
@@ -71,6 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--max-evals", type=_number, help="the budget of each trial")
     run.add_argument("--seed", type=int, default=0)
     run.add_argument("--json", action="store_true", help="print one JSON object")
+    run.add_argument("--plot", metavar="FILE", help="draw the search into a .png, .pdf or .svg file")
 
     reproduce = commands.add_parser("reproduce", help="measure a paper's tables and figures")
     reproduce.set_defaults(command=_reproduce)
@@ -79,7 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     reproduce.add_argument("--trials", type=_number, help="trials for each cell (default: the paper's)")
     reproduce.add_argument("--seed", type=int, default=0)
     reproduce.add_argument("--only", metavar="TEXT", help="only the cells with this in their names")
-    reproduce.add_argument("--out", metavar="DIR", help="a folder for CSV, Markdown and figures")
+    reproduce.add_argument("--out", metavar="DIR", help="a folder for CSV, Markdown, LaTeX and figures")
     reproduce.add_argument("--check", action="store_true", help="exit with 1 if a cell disagrees")
 
     commands.add_parser("list", help="show methods, problems and experiments").set_defaults(command=_list)
@@ -159,12 +162,41 @@ def _as_json(result: Result | Front, seconds: float) -> str:
     return json.dumps({"method": result.method, **finite, "statuses": statuses})
 
 
+def _blank_figure(path: Path) -> Any:
+    """A figure that can be saved there. That is checked before the search."""
+    figure = matplotlib_module("figure").Figure(figsize=(9, 5.5), layout="constrained")
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise ValueError(f"--plot needs a file that ends in .png, .pdf or .svg, not {path.name!r}.")
+    if not path.parent.is_dir():
+        raise ValueError(f"There is no folder {path.parent} for --plot.")
+    return figure
+
+
+def _history(flags: argparse.Namespace) -> Any:
+    """What `--plot` needs. A function would change what "auto" does, so that gets none."""
+    alone = flags.trials == 1 and (flags.dim or 0) <= _LARGEST_DIAGNOSED
+    return plot.record if alone and not is_auto(flags.method) else True
+
+
+def _draw(figure: Any, result: Result | Front) -> None:
+    if isinstance(result, Front):
+        plot.front(result, figure.subplots())
+    elif "state" in (result.history or ()):
+        plot.diagnostics(result, list(figure.subplot_mosaic("AAABBB;CCDDEE").values()))
+    else:
+        plot.convergence(result, figure.subplots())
+
+
 def _run(flags: argparse.Namespace) -> int:
     began = time.perf_counter()
     method, arguments = _method(flags.method, flags.popsize), _problem_arguments(flags)
     several = "objectives" in arguments or (not is_auto(method) and takes_option(method, "objectives"))
     if several and "target" in arguments:
         raise ValueError("A search for several objectives has no target, and needs a problem that has them.")
+    path = None if flags.plot is None else Path(flags.plot).expanduser()
+    figure = None if path is None else _blank_figure(path)
+    if figure and not several:
+        arguments["history"] = _history(flags)
     search: Callable[..., Result | Front] = minimize_multi if several else minimize
     result = search(
         **arguments,
@@ -174,6 +206,9 @@ def _run(flags: argparse.Namespace) -> int:
         max_evals=flags.max_evals,
     )
     print(_as_json(result, time.perf_counter() - began) if flags.json else result)
+    if figure:
+        _draw(figure, result)
+        figure.savefig(path)
     return 130 if np.any(result.status == Status.INTERRUPTED) else 0
 
 

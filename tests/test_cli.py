@@ -64,6 +64,19 @@ def test_run_takes_several_objectives(capsys):
     np.testing.assert_allclose(second, 1 - np.sqrt(first), atol=0.1)
 
 
+@pytest.mark.parametrize(
+    ("command", "label"),
+    [
+        ("cma-es sphere --dim 3", "axis lengths"),
+        pytest.param("cma-es sphere --dim 3 --trials 4 --popsize 6", "evaluations", marks=pytest.mark.slow),
+        pytest.param("nsga2 zdt1 --dim 3 --max-evals 500", "objective 2", marks=pytest.mark.slow),
+    ],
+)
+def test_plot_draws_one_trial_many_or_a_front(command, label, tmp_path):
+    assert main(["run", *command.split(), "--plot", str(tmp_path / "run.svg")]) == 0
+    assert label in (tmp_path / "run.svg").read_text()
+
+
 def test_list_names_everything(capsys):
     assert main(["list"]) == 0
     text = capsys.readouterr().out
@@ -100,6 +113,8 @@ def test_check_fails_only_if_a_cell_disagrees(monkeypatch, capsys):
         ("run fm-nes sphere --sigma0 -1e-3", "sigma0 must be positive"),
         ("run fm-nes sphere --x0 nan", "x0 must be finite"),
         ("run auto sphere --popsize 8", "name a method"),
+        ("run fm-nes sphere --plot run.txt", "ends in .png"),
+        ("run fm-nes sphere --plot missing/run.png", "no folder missing"),
         ("reproduce fm-nes/table9", "Did you mean"),
         ("reproduce fm-nes --only nothing", "No cell"),
     ],
