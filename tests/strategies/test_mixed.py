@@ -61,7 +61,10 @@ def test_margin_agrees_with_the_authors_code_at_every_step():
 
         model = corrected(state.model)
         spread = np.asarray(model.inner.sigma * model.inner.cov.lengths)
-        np.testing.assert_allclose((position(model) - peer.mean) / (model.stretch * spread), 0, atol=1e-5)
+        # A bit whose spread outgrows its range is scaled about its threshold, which changes no sample.
+        theirs, their_spread = peer.mean.copy(), peer._cma._sigma * np.sqrt(np.diag(peer._cma._C))
+        theirs[2:4] = 0.5 + (theirs[2:4] - 0.5) * (spread / their_spread)[2:4]
+        np.testing.assert_allclose((position(model) - theirs) / (model.stretch * spread), 0, atol=1e-5)
         np.testing.assert_allclose(model.stretch, peer._A, rtol=1e-5)
         clipped += np.any(position(model)[[2, 3, 5, 6]] != position(state.model)[[2, 3, 5, 6]])
     assert clipped > 20
