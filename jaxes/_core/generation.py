@@ -123,20 +123,29 @@ def _fault(method: Method, model: Any, witnesses: Any) -> Array:
     return _code(trouble == 2, Status.DIVERGED, _code((trouble == 1) | ~all_finite(others), Status.BREAKDOWN))
 
 
+def _refreshed(method: Method, model: Any, fault: Array, due: Array) -> tuple[Any, Array]:
+    fresh = method.refresh(model)
+    changed = [a for a, b in zip(jax.tree.leaves(fresh), jax.tree.leaves(model)) if a is not b]
+    failure = _fault(method, fresh, changed)
+    return select(due & (failure == 0), fresh, model), jnp.where(due & (failure != 0), failure, fault)
+
+
 def _refresh(method: Method, model: Any, fault: Array, due: Array) -> tuple[Any, Array]:
     """Refresh the model if it is due. Under `vmap` that costs nothing until it is due in some trial."""
     if type(method).refresh is Method.refresh:
         return model, fault
-
-    def work(model: Any, fault: Array) -> tuple[Any, Array]:
-        fresh = method.refresh(model)
-        changed = [a for a, b in zip(jax.tree.leaves(fresh), jax.tree.leaves(model)) if a is not b]
-        failure = _fault(method, fresh, changed)
-        return select(due & (failure == 0), fresh, model), jnp.where(due & (failure != 0), failure, fault)
-
+    work = functools.partial(_refreshed, method, due=due)
     if method.period == 1:
         return work(model, fault)
     return lax.cond(any_trial(due), work, lambda *same: same, model, fault)
+
+
+@full_precision
+def refresh(method: Method, state: State, due: Array, rules: Rules) -> State:
+    """The refresh that a `tell` was told to leave out. It has no branch, so it costs as much if not `due`."""
+    model, fault = _refreshed(method, state.model, state.fault, due)
+    fresh = state._replace(model=model, fault=fault)
+    return fresh._replace(status=jnp.where(due, judge(method, fresh, rules).status, state.status))
 
 
 def _best(method: Method, state: State, sample: Sample, values: Array) -> tuple[Best, Array, Array]:
@@ -158,7 +167,13 @@ def _best(method: Method, state: State, sample: Sample, values: Array) -> tuple[
 
 @full_precision
 def tell(
-    method: Method, state: State, sample: Sample, fitness: Array, rules: Rules, live: Array | bool = True
+    method: Method,
+    state: State,
+    sample: Sample,
+    fitness: Array,
+    rules: Rules,
+    live: Array | bool = True,
+    refresh: bool = True,
 ) -> State:
     """Learn from the values of a sample. A trial that is not `live` stays as it is."""
     active = active_rows(sample)
@@ -180,7 +195,8 @@ def tell(
     fault = jnp.where(wanted, fault, state.fault)
 
     generation = state.generation + jnp.asarray(completed, jnp.int32)
-    model, fault = _refresh(method, model, fault, live & completed & (generation % method.period == 0))
+    if refresh:
+        model, fault = _refresh(method, model, fault, live & completed & (generation % method.period == 0))
 
     best, improved, closer = _best(method, state, sample, values)
     told = state._replace(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._core.constraints import Prepared
 from jaxes._core.method import Method
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
@@ -33,6 +34,12 @@ def trace_of(method: Method, before: State, after: State, record: Any = None) ->
 def lane_axes(shared: Any = None, own: Any = 0) -> Rules:
     """The `in_axes`, or other specifications, of rules in which each lane has its own budget and rival."""
     return Rules(*[shared] * len(Rules._fields))._replace(budget=own, rival=own)
+
+
+def constraints_on_host(strategy: Any) -> bool:
+    """Whether a step of the strategy calls plain Python, so that none may be wasted."""
+    parts = jax.tree.leaves(strategy, is_leaf=lambda node: isinstance(node, Prepared))
+    return any(isinstance(part, Prepared) and part.on_host for part in parts)
 
 
 def core_count() -> int:

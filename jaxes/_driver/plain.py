@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxes._core import generation
-from jaxes._core.constraints import Prepared
 from jaxes._core.method import Sample
 from jaxes._core.options import warn, x64_is_on
 from jaxes._core.start import KEY_IMPL
@@ -19,7 +18,7 @@ from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, bind
 from jaxes._driver.compiling import compiled, work_of
-from jaxes._driver.evaluator import Evaluator, Plan, Trace, lane_axes, trace_of
+from jaxes._driver.evaluator import Evaluator, Plan, Trace, constraints_on_host, lane_axes, trace_of
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling, Step, as_values
 
@@ -150,8 +149,7 @@ class PlainEvaluator(Evaluator):
         self.one_number = not (self.value_shape or calling.vectorized or calling.has_aux)
         self.warned_of_failure = False
         # Asking ahead would call plain constraints for a sample that may never be used.
-        parts = jax.tree.leaves(strategy, is_leaf=lambda node: isinstance(node, Prepared))
-        self.asks_ahead = not any(isinstance(part, Prepared) and part.on_host for part in parts)
+        self.asks_ahead = not constraints_on_host(strategy)
         self.ahead: tuple[State | None, Any] = None, None  # states, and what they ask for next
         self.ask_only, self.tell = jax.device_put(
             (np.array([False, True]), np.array([True, self.asks_ahead]))

@@ -19,6 +19,7 @@ class Shapes(NamedTuple):
     period: int
     objectives: int
     slice_size: int | None
+    always_completes: bool  # whether every tell ends a generation
     state: State  # of `jax.ShapeDtypeStruct`
     sample: Sample  # likewise
     trial_bytes: int  # roughly what one trial works on in a generation
@@ -42,12 +43,15 @@ def _shapes(structure: Any, leaves: tuple[Any, ...], layout: Layout, _x64: bool)
 
     def first_sample(strategy: Strategy, point: Any) -> tuple[State, Sample]:
         method = bind(strategy, layout)
-        static.append((method.size, method.period, method.objectives, method.slice_size))
         state = generation.start(method, jax.random.key(0), point, point)
-        return state, generation.ask(method, state)
+        sample = generation.ask(method, state)
+        values = method.zeros(method.size, method.objectives)
+        completes = method.completes(state.model, sample, values[:, 0] if method.objectives == 1 else values)
+        static.append((method.size, method.period, method.objectives, method.slice_size, completes is True))
+        return state, sample
 
     strategy = structure.unflatten(leaves)
     state, sample = jax.eval_shape(first_sample, strategy, jax.ShapeDtypeStruct((layout.dim,), layout.dtype))
     check_state_fits(strategy.name, layout.dim, state)
-    size, period, objectives, slice_size = static[0]
-    return Shapes(size, period, objectives, slice_size, state, sample, tree_bytes((state, sample)))
+    size, period, objectives, slice_size, always = static[0]
+    return Shapes(size, period, objectives, slice_size, always, state, sample, tree_bytes((state, sample)))

@@ -134,9 +134,11 @@ def evaluate(
     return read_values(method, values), aux
 
 
-def step(method: Method, state: State, objective: Batched, calling: Calling, rules: Rules) -> Step:
+def step(
+    method: Method, state: State, objective: Batched, calling: Calling, rules: Rules, refresh: bool = True
+) -> Step:
     """Advance a trial by one ask and tell, unless it has stopped."""
     sample = generation.ask(method, state)
     fitness, aux = evaluate(method, state, sample, objective, calling)
-    told = generation.tell(method, state, sample, fitness, rules, live=state.status == 0)
+    told = generation.tell(method, state, sample, fitness, rules, state.status == 0, refresh)
     return Step(told, state.layout.unravel(sample.points), fitness, aux)

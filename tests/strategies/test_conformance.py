@@ -6,6 +6,7 @@ Compiling dominates the time, so the checks of one method run in one process and
 import functools
 import pickle
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,10 @@ import numpy as np
 import pytest
 
 import jaxes
+from jaxes._core.stop import Rules
+from jaxes._driver import queued
+from jaxes._driver.shapes import shapes_of
+from jaxes._driver.step import Calling, batched
 from tests.helpers import assert_stays_finite, assert_trees_close, assert_trees_equal, drive
 from tests.subjects import subject_for
 
@@ -37,7 +42,7 @@ class Case:
     def __init__(self, name):
         base, wrap = WRAPPED.get(name, (name, lambda es: es))
         self.subject = subject = subject_for(base)
-        self.wrap = wrap
+        self.name, self.wrap = name, wrap
         self.option = self._sweepable_option()
         self.make = lambda value: wrap(subject.make(**{self.option: value} if self.option else {}))
         self.es = self.make(SWEEP[0])
@@ -201,26 +206,65 @@ def test_minimize_solves_it_in_float32(case):
 DECOMPOSITION = re.compile(r"stablehlo\.(cholesky|triangular_solve)|custom_call @(cu|Qr|Eigh|Lu|ProductOf)")
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowers_for_accelerators(case, platform):
-    """No host callback, which export refuses; exact products; and decompositions that take the batch."""
-    trials = 7
+TRIALS = 7
 
+
+def lowered(platform, function, *args):
+    """The module. Export refuses host callbacks; products must be exact, and decompositions batched."""
+    leaves, structure = jax.tree.flatten(args)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves))))
+    text = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
+    lines = text.splitlines()
+    assert not [line for line in lines if "lapack" in line]
+    assert not [line for line in lines if "stablehlo.dot_general" in line and "HIGHEST" not in line]
+    assert not [line for line in lines if DECOMPOSITION.search(line) and f"tensor<{TRIALS}x" not in line]
+    return text
+
+
+def test_a_users_scan_lowers_for_a_tpu(case):
     def search(key):
         x0 = jax.tree.map(lambda a: np.asarray(a, np.float32), case.subject.x0)
         state = case.es.init(key, x0, case.subject.sigma0)
         return case.es.best(jaxes.run(case.es, case.subject.fun, state, STEPS)[0])
 
     with jax.enable_x64(False):
-        keys = jax.ShapeDtypeStruct((trials, 2), np.uint32)
-        lines = (
-            jax.export.export(jax.jit(jax.vmap(search)), platforms=[platform])(keys)
-            .mlir_module()
-            .splitlines()
-        )
-    assert not [line for line in lines if "lapack" in line]
-    assert not [line for line in lines if "stablehlo.dot_general" in line and "HIGHEST" not in line]
-    assert not [line for line in lines if DECOMPOSITION.search(line) and f"tensor<{trials}x" not in line]
+        lowered("tpu", jax.vmap(search), np.zeros((TRIALS, 2), np.uint32))
+
+
+CALLS = {
+    # A choice of platform leaves a case of one arm, or of a constant index.
+    "branch": r'(?m)^( +)\S+ = "stablehlo\.case"\(%(?!c).*\n(\1 .*\n)*\1\}, \{',
+    "loop": r"stablehlo\.while",
+    "Cholesky": r"stablehlo\.cholesky|@cu\w*potrf",
+    "triangular solve": r"stablehlo\.triangular_solve",
+    "LU": r"@cu\w*getrf",
+    "QR": r"@cu\w*geqrf",
+    "eigh": r"@cu\w*syev",
+}
+
+
+def calls_in(module):
+    return ", ".join(name for name, pattern in CALLS.items() if re.search(pattern, module)) or "nothing"
+
+
+def test_minimize_calls_on_a_gpu_what_the_manual_lists(case):
+    subject, calling = case.subject, Calling()
+    with jax.enable_x64(False):
+        es = case.wrap(subject.make())
+        x0 = jax.tree.map(lambda a: np.asarray(a, np.float32), subject.x0)
+        start = jax.vmap(lambda key: es.init(key, x0, subject.sigma0))
+        states = jax.eval_shape(start, np.zeros((TRIALS, 2), np.uint32))
+        rules = Rules.of(target=0.0, budget=np.zeros((TRIALS, 2), np.int32))
+        apart = queued.host_refreshes(shapes_of(es, states.layout))
+        functions = batched(subject.fun, (), calling, states.layout), None
+        step = functools.partial(queued.step_block, calling, False, not apart, es, functions)
+        found = [calls_in(lowered("cuda", step, states, rules)), ""]
+        if apart:
+            refresh = functools.partial(queued.refresh_block, es)
+            found[1] = calls_in(lowered("cuda", refresh, states.generation, states, rules))
+    page = (Path(__file__).parents[2] / "docs" / "accelerators.md").read_text()
+    listed = re.search(rf"(?m)^\|[^|]*`{case.name}`[^|]*\|([^|]*)\|([^|]*)\|$", page)
+    assert found == ([cell.strip() for cell in listed.groups()] if listed else ["nothing", ""])
 
 
 def test_float32_stays_float32_while_x64_is_on(case):
