@@ -1,5 +1,6 @@
 """The user's objective and record function as programs for a given search."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxes._core.layout import Layout
+from jaxes._core.options import x64_is_on
 from jaxes._core.start import KEY_IMPL
 from jaxes._core.strategy import Strategy, bind
 from jaxes._driver.program import Program
@@ -28,12 +30,18 @@ def _on_device(args: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(map(moved, args))
 
 
+@functools.lru_cache(maxsize=64)
+def _inputs(layout: Layout, rows: int, _x64: bool) -> tuple[Any, Any]:
+    """The shapes of so many unravelled points, and of their keys."""
+    xs = jax.eval_shape(layout.unravel, jax.ShapeDtypeStruct((rows, layout.dim), layout.dtype))
+    return xs, jax.eval_shape(lambda: jax.random.split(jax.random.key(0, impl=KEY_IMPL), rows))
+
+
 def trace_objective(
     fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, layout: Layout, rows: int
 ) -> Program:
     """The objective as a function of so many unravelled points, and of their keys or None."""
-    xs = jax.eval_shape(layout.unravel, jax.ShapeDtypeStruct((rows, layout.dim), layout.dtype))
-    keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0, impl=KEY_IMPL), rows))
+    xs, keys = _inputs(layout, rows, x64_is_on())
     return Program.trace(
         batched(fun, _on_device(args), calling, layout), xs, keys if calling.has_key else None
     )
@@ -45,7 +53,12 @@ def trace_record(record: Any, strategy: Strategy, shapes: Shapes, objective: Pro
     values, aux = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct((shapes.size, *leaf.shape[1:]), leaf.dtype), objective.outputs
     )
-    values = jax.eval_shape(lambda es, values: read_values(bind(es, layout), values), strategy, values)
+    if (values.shape, values.dtype, shapes.objectives) != (
+        (shapes.size,),
+        layout.dtype,
+        1,
+    ):  # binding is slow
+        values = jax.eval_shape(lambda es, values: read_values(bind(es, layout), values), strategy, values)
     if not callable(record):
         return None
     return Program.trace(

@@ -62,8 +62,8 @@ def adapt_matrix(
     """
     a_1, a_mu = constants.a_1, constants.a_mu
     decay = 1 - a_1 - a_mu * (jnp.sum(weights) if total is None else total)
-    left = jnp.concatenate([a_mu * weights[:, None] * d, a_1 * (matrix @ path)[None]])
-    return decay * matrix + left.T @ jnp.concatenate([z, path[None]])
+    rank_one = jnp.outer(a_1 * (matrix @ path), path)
+    return decay * matrix + rank_one + linalg.weighted_outer(a_mu * weights, d, z)
 
 
 def sigma_factor(path: Array, k: Scalar) -> Array:

@@ -88,9 +88,6 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return pairs.reshape(-1)[:size].reshape(shape)
 
 
-coarse_normal = normal
-
-
 def mirror(rows: Array) -> Array:
     """The rows, then their negatives: a pair is rows i and i + n/2."""
     return jnp.concatenate([rows, -rows])

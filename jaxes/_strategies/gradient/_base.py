@@ -15,7 +15,7 @@ from jaxes._core.method import Sample
 from jaxes._core.start import KEY_IMPL
 from jaxes._math import smoothing
 from jaxes._math.nes import default_even_popsize
-from jaxes._math.noise import coarse_normal, mirror
+from jaxes._math.noise import mirror
 from jaxes._strategies._restricted import Diagonal
 
 
@@ -61,9 +61,6 @@ class GradientEstimator(Diagonal):
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         return Model(mean, sigma, self.optimizer.init(self.tree.unravel(mean)), jnp.zeros((), jnp.int32))
-
-    def draw(self, key: Array, rows: int) -> Array:
-        return coarse_normal(key, (rows, self.dim), self.dtype)  # noise is most of a generation's cost
 
     def _noise(self, key_data: Array) -> Array:
         return smoothing.pair_noise(jax.random.wrap_key_data(key_data, impl=KEY_IMPL), self.dim, self.dtype)
