@@ -82,3 +82,17 @@ def settings_for(work: Work) -> dict[str, Any]:
 def compiled(function: Callable[..., Any], *static: int, work: Work = Work.BRIEF) -> Any:
     """`jax.jit(function)` with these arguments static. JAX refuses a call of it inside another `jit`."""
     return jax.jit(function, static_argnums=static, compiler_options=settings_for(work))
+
+
+def once(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A decorator in place of `jax.jit`, for a function that does little and is seldom called."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            with jax.core.eval_context():  # even if the caller is being traced
+                return compiled(function, *static, work=Work.ONCE)(*args)
+
+        return call
+
+    return decorate

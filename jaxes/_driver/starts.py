@@ -1,7 +1,6 @@
 """Where each run of each trial starts, and with which random numbers."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from jaxes._core.layout import Layout, as_arrays
 from jaxes._core.start import KEY_IMPL, read_key, read_start
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind, check_start
+from jaxes._driver.compiling import once
 from jaxes._driver.scheduler import put, take
 from jaxes._driver.spellings import inward_box, read_bounds
 
@@ -34,17 +34,17 @@ def _run_keys(seed: Array, trial: Array, run: Array) -> Array:
     return jax.random.split(jax.random.fold_in(jax.random.fold_in(key, trial), run), 3)
 
 
-@jax.jit
+@once()
 def _start_key(seed: Array, trial: Array, run: Array) -> Array:
     return _run_keys(seed, trial, run)[1]
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@once(3)
 def _shares(seed: Array, trial: Array, run: Array, dim: int) -> Array:
-    return jax.random.uniform(_start_key(seed, trial, run), (dim,), jnp.float32)
+    return jax.random.uniform(_run_keys(seed, trial, run)[1], (dim,), jnp.float32)
 
 
-@jax.jit
+@once()
 def restart_uniforms(seed: Array, runs: Array) -> Array:
     """Two uniform numbers for the next run of each trial."""
 
@@ -54,7 +54,7 @@ def restart_uniforms(seed: Array, runs: Array) -> Array:
     return jax.vmap(draw)(jnp.arange(len(runs), dtype=jnp.int32), runs)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@once(1)
 def _launch(strategy: Strategy, layout: Layout, seed: Array, rows: tuple[Array, ...]) -> State:
     method = bind(strategy, layout)
 
