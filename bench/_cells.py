@@ -13,6 +13,7 @@ PEERS: dict[str, dict[str, str]] = {
     "cma-es": {"evosax": "CMA_ES", "fcmaes": "ACMA", "modcma": "COVARIANCE", "pycma": "full", "cmaes": "CMA"},
     "cr-fm-nes": {"evosax": "CR_FM_NES", "fcmaes": "CRFMNES", "crfmnes": "CRFMNES"},
     "sep-cma-es": {"evosax": "Sep_CMA_ES", "modcma": "SEPARABLE", "pycma": "diagonal", "cmaes": "SepCMA"},
+    "dd-cma-es": {"pycma": "dd"},
     "lm-ma-es": {"evosax": "LM_MA_ES"},
     "ma-es": {"evosax": "MA_ES", "modcma": "MATRIX"},
     "xnes": {"evosax": "xNES", "modcma": "NATURAL_GRADIENT", "cmaes": "XNES"},

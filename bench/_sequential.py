@@ -70,6 +70,7 @@ def _pycma(name: str, cell: Cell, fun: Objective, seed: int) -> Iterator[None]:
     from cma.restricted_gaussian_sampler import GaussVDSampler
 
     settings = {"popsize": cell.popsize, "seed": 1 + seed, "verbose": -9, "CMA_diagonal": name == "diagonal"}
+    settings["CMA_diagonal_decoding"] = float(name == "dd")
     settings = GaussVDSampler.extend_cma_options(settings) if name == "vd" else settings
     es = cma.CMAEvolutionStrategy(np.full(cell.dim, START), SIGMA0, settings)
     yield

@@ -25,7 +25,7 @@ from jaxes.papers._measure import published, run_trials
 _STOP = Stop(tol_x=1e-15, tol_fun=None, tol_x_up=None, stagnation=None)
 _BASELINE_STOP = Stop(tol_x=1e-15, tol_x_up=None, stagnation=None)
 _METHODS: dict[str, Callable[..., Strategy]] = {
-    "cma-es-margin": cma_es_margin,
+    "cma-es-margin": functools.partial(cma_es_margin, root="symmetric"),  # as in the paper
     "cma-es-im": cma_es_im,
     "cma-es-im-box": functools.partial(cma_es_im, box=True),
 }

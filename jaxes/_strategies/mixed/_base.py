@@ -38,10 +38,10 @@ class GridAdaptation(Method):
     refreshed, and it follows a `move` too.
     """
 
-    def __init__(self, layout: Layout, grid: Grid, popsize: int | None, gap: int | None = None) -> None:
+    def __init__(self, layout: Layout, grid: Grid, popsize: int | None, **settings: Any) -> None:
         super().__init__(layout)
         self.grid, self.vigil = grid, vigil(grid)
-        self.cma = CovarianceAdaptation(layout, popsize=popsize, gap=gap)
+        self.cma = CovarianceAdaptation(layout, popsize=popsize, **settings)
         self.size, self.period = self.cma.size, self.cma.period
 
     def corrected(self, model: Model) -> Model:

@@ -24,7 +24,7 @@ class Centred(_base.GridAdaptation):
     """The ordered coordinates. The memory is the limit on each one's chance of leaving its value."""
 
     def __init__(self, layout: Layout, grid: Grid, popsize: int, gap: int | None, alpha: Array) -> None:
-        super().__init__(layout, grid, popsize, gap)
+        super().__init__(layout, grid, popsize, gap=gap)
         self.alpha = alpha
 
     def start(self, key: Array, mean: Array, sigma: Array) -> _base.Model:

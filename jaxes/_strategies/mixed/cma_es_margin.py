@@ -16,9 +16,9 @@ from jaxes._strategies.mixed._grid import Grid
 
 class CMAWithMargin(GridAdaptation):
     def __init__(
-        self, layout: Layout, *, space: Any, popsize: int | None, gap: int | None, alpha: Array | None
+        self, layout: Layout, *, space: Any, popsize: int | None, alpha: Array | None, **settings: Any
     ) -> None:
-        super().__init__(layout, Grid.of(layout).require_order("cat_cma_margin"), popsize, gap)
+        super().__init__(layout, Grid.of(layout).require_order("cat_cma_margin"), popsize, **settings)
         self.alpha = self.constant(options.or_default(alpha, margin.default_alpha(self.dim, self.size)))
 
     def corrected(self, model: Model) -> Model:
@@ -26,7 +26,12 @@ class CMAWithMargin(GridAdaptation):
 
 
 def cma_es_margin(
-    *, space: Any = None, popsize: int | None = None, alpha: Scalar | None = None, gap: int | None = None
+    *,
+    space: Any = None,
+    popsize: int | None = None,
+    alpha: Scalar | None = None,
+    gap: int | None = None,
+    root: str = "cholesky",
 ) -> Strategy:
     """CMA-ES with Margin, for real numbers mixed with integers, ordered choices and bits.
 
@@ -44,6 +49,8 @@ def cma_es_margin(
         alpha: The least chance that a sample leaves the mean's value in a discrete coordinate, below 1/2;
             1 / (d popsize) by default.
         gap: Generations between refreshes of the covariance, as for `cma_es`. The paper has 1.
+        root: "cholesky", or the paper's "symmetric": several times slower, but with bits it can save 3% of the
+            evaluations.
 
     Example:
         >>> es = jaxes.cma_es_margin(space={"n": jaxes.Integer(1, 8), "x": jaxes.Real()})
@@ -58,5 +65,6 @@ def cma_es_margin(
         "space": read_space(space),
         "popsize": options.whole("popsize", popsize, 2),
         "gap": options.whole("gap", gap),
+        "root": options.choice("root", root, ("cholesky", "symmetric")),
     }
     return Strategy("cma-es-margin", CMAWithMargin, static, {"alpha": options.number("alpha", alpha, 0, 0.5)})
