@@ -78,8 +78,8 @@ def minimize(
             max(10^6, 1000 d^2, 1000 popsize), or none if there is a timeout.
         timeout: Seconds for the whole call, compilation included.
         stop: True for the usual convergence rules, a `jaxes.Stop` to set them, or False for none.
-        restarts: "ipop", "bipop" or False. By default "auto" restarts while a given `max_evals` lasts, and
-            a named method does not.
+        restarts: "ipop", "bipop" or False. By default a named method does not restart, and "auto" takes
+            turns with other searches while a given `max_evals` lasts.
         bounds: `(lower, upper)` as numbers, arrays or pytrees; a `(low, high)` pair for each coordinate,
             with None for an open side; or `scipy.optimize.Bounds`. `fun` sees no point outside.
         space: A `Real`, `Integer`, `Ordinal`, `Binary` or `Categorical`, or any pytree of them. `fun`, `x0`

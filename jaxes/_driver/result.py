@@ -99,15 +99,15 @@ class Result(Outcome):
         nit: The generations, likewise.
         success: Whether the target was reached or, with no target, the run converged on a feasible point.
         status: A `jaxes.Status`, and `message` its meaning.
-        mean: The centre of the last distribution. For a noisy objective, trust it over `x`, which is then
-            only the luckiest sample.
-        method: The name of the method, and `strategy` the strategy that ran.
-        state: The last state, to go on from with ask and tell or `run`.
+        mean: The centre of the last distribution; after restarts, of the run that found `x` or, with
+            `has_key`, of the latest long run. Under noise trust it over `x`, which is the luckiest sample.
+        method: The name of the method, and `strategy` the strategy that ran; under "auto", the main one.
+        state: Its last state, to go on from with ask and tell or `run`.
         dtype: The precision of the search.
         history: The course of the search, if it was asked for.
         feasible: Whether `x` meets the constraints, and `violation` by how much it does not.
         ncev: The calls of the constraints.
-        restarts: How often the search was restarted.
+        restarts: The runs after the first, those of the scouts of "auto" included.
     """
 
     x: Any

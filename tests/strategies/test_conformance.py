@@ -240,6 +240,7 @@ CALLS = {
     "LU": r"@cu\w*getrf",
     "QR": r"@cu\w*geqrf",
     "eigh": r"@cu\w*syev",
+    "SVD": r"@cu\w*gesvd",
 }
 
 

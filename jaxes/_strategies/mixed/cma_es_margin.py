@@ -49,7 +49,7 @@ def cma_es_margin(
         alpha: The least chance that a sample leaves the mean's value in a discrete coordinate, below 1/2;
             1 / (d popsize) by default.
         gap: Generations between refreshes of the covariance, as for `cma_es`. The paper has 1.
-        root: "cholesky", or the paper's "symmetric": several times slower, but with bits it can save 3% of the
+        root: "cholesky", or the paper's "symmetric", which is slower but with bits can save 3% of the
             evaluations.
 
     Example:
