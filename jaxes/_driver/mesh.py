@@ -14,10 +14,11 @@ from jaxes._core.state import State
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy
+from jaxes._driver.chunk import run_chunk
 from jaxes._driver.compiling import compiled
 from jaxes._driver.evaluator import Plan, Trace, lane_axes
 from jaxes._driver.step import Calling
-from jaxes._driver.traced import TracedEvaluator, run_chunk
+from jaxes._driver.traced import TracedEvaluator
 
 _AXIS = "jaxes"
 _EVERYWHERE, _SPLIT = PartitionSpec(), PartitionSpec(_AXIS)
@@ -58,7 +59,7 @@ def _run_on_mesh(
     def local(strategy: Strategy, functions: Any, *block: Any) -> tuple[State, Trace | None]:
         objective, record = functions
         objective = objective if by_trial else functools.partial(_shared_out, objective, mesh.size)
-        return run_chunk(calling, kept, strategy, (objective, record), *block)
+        return run_chunk(calling, kept, None, strategy, (objective, record), *block)
 
     lanes = _SPLIT if by_trial else _EVERYWHERE
     outputs = jax.shard_map(
@@ -78,7 +79,7 @@ class MeshEvaluator(TracedEvaluator):
 
     def __init__(self, mesh: Mesh, by_trial: bool, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.mesh, self.by_trial = mesh, by_trial
+        self.mesh, self.by_trial, self.grain = mesh, by_trial, 1
         self.programs = self._put(self.programs, _EVERYWHERE)
         if mesh.is_multi_process:
             self.adaptive, self.longest_chunk = False, min(self.longest_chunk, _SHARED_CHUNK)

@@ -85,7 +85,7 @@ class Scheduler:
         self.schedule, self.evaluator, self.rules = schedule, evaluator, rules
         self.plan = plan
         self.round = period * math.ceil(_ROUND_STEPS / period)
-        self.chunk = 1 if evaluator.adaptive else evaluator.longest_chunk
+        self.chunk = evaluator.grain if evaluator.adaptive else evaluator.longest_chunk
         if schedule.lanes.shape != (self.plan.blocks, self.plan.lanes):  # new, or saved on other hardware
             schedule.lanes = np.full((self.plan.blocks, self.plan.lanes), EMPTY, np.int64)
             schedule.progress[...] = 0
@@ -200,4 +200,5 @@ class Scheduler:
     def _pace(self, steps: int, seconds: float) -> None:
         if self.evaluator.adaptive:
             affordable = int(steps * _CHUNK_SECONDS * self.evaluator.stretch / max(seconds, 1e-6))
-            self.chunk = max(1, min(affordable, 8 * self.chunk, self.evaluator.longest_chunk))
+            wanted = min(affordable, 8 * self.chunk, self.evaluator.longest_chunk)
+            self.chunk = self.evaluator.grain * max(1, wanted // self.evaluator.grain)

@@ -135,10 +135,17 @@ def evaluate(
 
 
 def step(
-    method: Method, state: State, objective: Batched, calling: Calling, rules: Rules, refresh: bool = True
+    method: Method,
+    state: State,
+    objective: Batched,
+    calling: Calling,
+    rules: Rules,
+    refresh: bool = True,
+    wanted: Array | None = None,
 ) -> Step:
-    """Advance a trial by one ask and tell, unless it has stopped."""
+    """Advance a trial by one ask and tell, unless it has stopped or the step is not `wanted`."""
     sample = generation.ask(method, state)
     fitness, aux = evaluate(method, state, sample, objective, calling)
-    told = generation.tell(method, state, sample, fitness, rules, state.status == 0, refresh)
+    live = state.status == 0 if wanted is None else wanted & (state.status == 0)
+    told = generation.tell(method, state, sample, fitness, rules, live, refresh)
     return Step(told, state.layout.unravel(sample.points), fitness, aux)

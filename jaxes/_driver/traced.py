@@ -1,23 +1,20 @@
 """The evaluator for an objective that JAX can trace: whole chunks of generations run compiled."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxes._core.memory import tree_bytes
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy
-from jaxes._driver.compiling import compiled, functions_in, work_of
+from jaxes._driver.chunk import Burst, run_chunk
+from jaxes._driver.compiling import Work, compiled, functions_in, work_of
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, constraints_on_host, core_count
 from jaxes._driver.program import Program
-from jaxes._driver.queued import queue_chunk, step_block
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling, Step
 from jaxes._driver.tracing import trace_record
@@ -30,25 +27,6 @@ _LONGEST_CHUNK = 512
 _FRESH_BYTES = 2**24  # each call takes its memory anew from the system; above this size that shows
 _MOST_STRETCH = 5
 _TRACE_BYTES = 2**20  # for each lane and chunk
-
-
-def run_chunk(
-    calling: Calling, kept: int, strategy: Strategy, functions: Any, states: State, rules: Rules, steps: Array
-) -> tuple[State, Trace | None]:
-    """Advance a block until `steps` are taken or all of it has stopped. The trace has room for `kept`."""
-    one_step = functools.partial(step_block, calling, bool(kept), True, strategy, functions)
-    block = jax.jit(lambda states: one_step(states, rules), inline=True)
-
-    def body(carry: tuple[Array, State, Any]) -> tuple[Array, State, Any]:
-        done, states, trace = carry
-        states, entry = block(states)
-        return done + 1, states, jax.tree.map(lambda rows, row: rows.at[done].set(row), trace, entry)
-
-    def going(carry: tuple[Array, State, Any]) -> Array:
-        return (carry[0] < steps) & jnp.any(carry[1].status == 0)
-
-    empty = jax.tree.map(lambda row: jnp.zeros((kept, *row.shape), row.dtype), block.eval_shape(states)[1])
-    return lax.while_loop(going, body, (jnp.zeros((), jnp.int32), states, empty))[1:]
 
 
 def _on_accelerator() -> bool:
@@ -76,13 +54,14 @@ class TracedEvaluator(Evaluator):
         self.kept = self.longest_chunk if history else 0
         self.stretch = float(np.clip(shapes.trial_bytes / _FRESH_BYTES, 1, _MOST_STRETCH))
         self.alone = _runs_alone((strategy, objective, record))
-        # A queue runs on after all have stopped, which calls of Python must not.
-        calls_back = any(
-            getattr(f, "has_callback", False) for f in functions_in((strategy, objective, record))
-        )
-        self.queued = _on_accelerator() and not (calls_back or constraints_on_host(strategy))
         self.programs = jax.device_put((strategy, (objective, record)))
         self.work = work_of(shapes, self.programs)  # `plan` revises it
+        # A burst runs on after all have stopped, which calls of Python must not.
+        calls_back = any(getattr(f, "has_callback", False) for f in functions_in(self.programs))
+        cheap = self.work > Work.HEAVY and not (calls_back or constraints_on_host(strategy))
+        burst = Burst.of(shapes)
+        self.burst = burst if _on_accelerator() and cheap and burst.steps <= self.longest_chunk else None
+        self.grain = self.burst.steps if self.burst else 1
 
     def plan(self, trials: int) -> Plan:
         self.work, fitting = work_of(self.shapes, self.programs, trials), self.shapes.trials_that_fit
@@ -103,11 +82,7 @@ class TracedEvaluator(Evaluator):
         return jax.device_put(block, devices[index % len(devices)] if len(devices) > 1 else None)
 
     def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
-        if self.queued:
-            return queue_chunk(
-                self.calling, bool(self.kept), self.shapes, self.programs, states, rules, steps
-            )
-        run = compiled(run_chunk, 0, 1, work=self.work)
+        run = compiled(run_chunk, 0, 1, 2, work=self.work)
         return jax.block_until_ready(
-            run(self.calling, self.kept, *self.programs, states, rules, np.int32(steps))
+            run(self.calling, self.kept, self.burst, *self.programs, states, rules, np.int32(steps))
         )

@@ -4,6 +4,7 @@ jaxlib spreads a batched LAPACK call over XLA's thread pool and waits for it, so
 make one can deadlock. On the CPU alone, the functions here therefore take one matrix at a time.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,11 +13,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def decomposition(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make `function`, which calls LAPACK on arrays, safe to `vmap` from several threads."""
-    one_by_one = jax.custom_jvp(jax.custom_batching.sequential_vmap(function))
-    one_by_one.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
-    return lambda *arrays: lax.platform_dependent(*arrays, cpu=one_by_one, default=function)
+def decomposition(
+    function: Callable[..., Any], on_accelerator: Callable[..., Any] | None = None
+) -> Callable[..., Any]:
+    """Make `function`, which calls LAPACK on arrays, safe to `vmap` from several threads.
+
+    `on_accelerator` is another way to the same result, for where `function` is slow on a batch.
+    """
+
+    def with_derivative(equal: Callable[..., Any]) -> Callable[..., Any]:
+        wrapped = jax.custom_jvp(equal)
+        wrapped.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+        return wrapped
+
+    one_by_one = with_derivative(jax.custom_batching.sequential_vmap(function))
+    batched = with_derivative(on_accelerator) if on_accelerator else function
+    return lambda *arrays: lax.platform_dependent(*arrays, cpu=one_by_one, default=batched)
 
 
 def _tame(matrix: Array) -> Array:
@@ -56,7 +68,21 @@ def principal_axes(matrix: Array) -> tuple[Array, Array]:
     return axes, sizes
 
 
-@decomposition
+def product_of_reflections(matrix: Array) -> Array:
+    """The Q of the QR decomposition as `I - V T V^T` (Schreiber and Van Loan, 1989).
+
+    CUDA finds the reflections V of a batch at once, but would multiply them out one matrix at a time.
+    """
+    packed, scales = jnp.linalg.qr(_tame(matrix), mode="raw")
+    identity = jnp.eye(len(packed), len(matrix), dtype=packed.dtype)
+    rows = jnp.triu(packed, 1) + identity
+    coupling = scales[:, None] * (rows @ rows.T)  # only the part above the diagonal is read
+    sources = scales[:, None] * rows[:, : len(rows)]
+    mixed = lax.linalg.triangular_solve(coupling, sources, left_side=True, unit_diagonal=True)
+    return identity.T - rows.T @ mixed
+
+
+@functools.partial(decomposition, on_accelerator=product_of_reflections)
 def orthonormalize(matrix: Array) -> Array:
     """The Q of the QR decomposition."""
     return jnp.linalg.qr(_tame(matrix))[0]

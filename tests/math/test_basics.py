@@ -53,6 +53,13 @@ def test_norm_holds_at_the_ends_of_float32():
     np.testing.assert_allclose(linalg.norm(rows), [5e-30, 5e30, 0], rtol=1e-6)
 
 
+@pytest.mark.parametrize("shape", [(6, 6), (7, 3)])
+@pytest.mark.parametrize("condition", [1, 1e14, np.inf])
+def test_the_product_of_reflections_is_the_q_of_lapack(shape, condition):
+    matrix = np.random.default_rng(0).normal(size=shape) * condition ** -np.linspace(0, 1, shape[1])
+    np.testing.assert_allclose(linalg.product_of_reflections(matrix), np.linalg.qr(matrix)[0], atol=1e-12)
+
+
 def test_the_box_map_stays_inside_is_continuous_and_has_an_inverse():
     lower, upper = np.array([-1, 0, -np.inf, 2, -np.inf]), np.array([3, np.inf, 5, 2, np.inf])
     soft = box.soft_zone(lower, upper, np.ones(5))

@@ -15,7 +15,7 @@ import pytest
 
 import jaxes
 from jaxes._core.stop import Rules
-from jaxes._driver import queued
+from jaxes._driver import chunk
 from jaxes._driver.shapes import shapes_of
 from jaxes._driver.step import Calling, batched
 from tests.helpers import assert_stays_finite, assert_trees_close, assert_trees_equal, drive
@@ -256,13 +256,13 @@ def test_minimize_calls_on_a_gpu_what_the_manual_lists(case):
         start = jax.vmap(lambda key: es.init(key, x0, subject.sigma0))
         states = jax.eval_shape(start, np.zeros((TRIALS, 2), np.uint32))
         rules = Rules.of(target=0.0, budget=np.zeros((TRIALS, 2), np.int32))
-        apart = queued.host_refreshes(shapes_of(es, states.layout))
+        apart = chunk.Burst.of(shapes_of(es, states.layout)).lap_steps > 1
         functions = batched(subject.fun, (), calling, states.layout), None
-        step = functools.partial(queued.step_block, calling, False, not apart, es, functions)
-        found = [calls_in(lowered("cuda", step, states, rules)), ""]
+        step = functools.partial(chunk.step_block, calling, False, not apart, es, functions)
+        found = [calls_in(lowered("cuda", step, rules, states, np.True_)), ""]
         if apart:
-            refresh = functools.partial(queued.refresh_block, es)
-            found[1] = calls_in(lowered("cuda", refresh, states.generation, states, rules))
+            refresh = functools.partial(chunk.refresh_block, es)
+            found[1] = calls_in(lowered("cuda", refresh, rules, states, np.ones(TRIALS, bool)))
     page = (Path(__file__).parents[2] / "docs" / "accelerators.md").read_text()
     listed = re.search(rf"(?m)^\|[^|]*`{case.name}`[^|]*\|([^|]*)\|([^|]*)\|$", page)
     assert found == ([cell.strip() for cell in listed.groups()] if listed else ["nothing", ""])

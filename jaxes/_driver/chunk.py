@@ -1,0 +1,116 @@
+"""The compiled program that advances a block of trials by a chunk of steps.
+
+A GPU sends the condition of every branch, and of every step of a loop of unknown length, to the host and
+waits for it. Where a step is cheap, it therefore runs bursts: a fixed number of steps with the refreshes at
+fixed places. A step for which it is too early or too late leaves the states as they are.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes._core import generation
+from jaxes._core.state import State
+from jaxes._core.stop import Rules
+from jaxes._core.strategy import Strategy, bind
+from jaxes._driver.evaluator import Trace, lane_axes, trace_of
+from jaxes._driver.shapes import Shapes
+from jaxes._driver.step import Calling, step
+
+_BURST_STEPS = 12  # at least
+
+
+class Burst(NamedTuple):
+    """So many laps of so many steps. A lap of several steps ends with a refresh, and has none within."""
+
+    laps: int
+    lap_steps: int
+
+    @classmethod
+    def of(cls, shapes: Shapes) -> "Burst":
+        """A lap is a period, unless trials end their generations at different steps."""
+        lap_steps = shapes.period if shapes.always_completes else 1
+        return cls(math.ceil(_BURST_STEPS / lap_steps), lap_steps)
+
+    @property
+    def steps(self) -> int:
+        return self.laps * self.lap_steps
+
+
+class _Progress(NamedTuple):
+    done: Array
+    states: State
+    trace: Trace | None
+
+
+def step_block(
+    calling: Calling,
+    traced: bool,
+    refresh: bool,
+    strategy: Strategy,
+    functions: Any,
+    rules: Rules,
+    states: State,
+    wanted: Array | None = None,
+) -> tuple[State, Trace | None]:
+    """One step, if it is `wanted`, of each lane that has not stopped, and its entry of the history."""
+    method = bind(strategy, states.layout)
+    objective, record = functions
+
+    def lane(state: State, rules: Rules) -> tuple[State, Trace | None]:
+        taken = step(method, state, objective, calling, rules, refresh, wanted)
+        return taken.state, trace_of(method, state, taken.state, record and record(taken)) if traced else None
+
+    return jax.vmap(lane, (0, lane_axes()))(states, rules)
+
+
+def refresh_block(strategy: Strategy, rules: Rules, states: State, due: Array) -> State:
+    """Refresh the lanes that are `due`."""
+    lane = functools.partial(generation.refresh, bind(strategy, states.layout))
+    return jax.vmap(lane, (0, 0, lane_axes()))(states, due, rules)
+
+
+def run_chunk(
+    calling: Calling,
+    kept: int,
+    burst: Burst | None,
+    strategy: Strategy,
+    functions: Any,
+    states: State,
+    rules: Rules,
+    steps: Array,
+) -> tuple[State, Trace | None]:
+    """Advance a block until `steps` are taken or all of it has stopped. The trace has room for `kept`."""
+    lap_steps = burst.lap_steps if burst else 1
+    one_step = functools.partial(step_block, calling, bool(kept), lap_steps == 1, strategy, functions)
+    block = jax.jit(lambda *arguments: one_step(rules, *arguments), inline=True)
+
+    def advance(at: _Progress, wanted: Array | None = None) -> _Progress:
+        states, entry = block(at.states, wanted)
+        row = at.done if wanted is None else jnp.where(wanted, at.done, kept)
+        trace = jax.tree.map(lambda rows, new: rows.at[row].set(new, mode="drop"), at.trace, entry)
+        return _Progress(at.done + (1 if wanted is None else wanted), states, trace)
+
+    def lap(_: Array, at: _Progress) -> _Progress:
+        if lap_steps == 1:
+            return advance(at, at.done < steps)
+        before = at.states.generation
+
+        def due(at: _Progress) -> Array:
+            return (at.states.generation != before) & (at.states.generation % lap_steps == 0)
+
+        at = lax.fori_loop(0, lap_steps, lambda _, at: advance(at, (at.done < steps) & ~due(at).any()), at)
+        return at._replace(states=refresh_block(strategy, rules, at.states, due(at)))
+
+    def going(at: _Progress) -> Array:
+        return (at.done < steps) & jnp.any(at.states.status == 0)
+
+    entry = block.eval_shape(states, jnp.array(True) if burst else None)[1]
+    empty = jax.tree.map(lambda row: jnp.zeros((kept, *row.shape), row.dtype), entry)
+    body = functools.partial(lax.fori_loop, 0, burst.laps, lap) if burst else advance
+    last = lax.while_loop(going, body, _Progress(jnp.zeros((), jnp.int32), states, empty))
+    return last.states, last.trace
