@@ -61,13 +61,6 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-@decomposition
-def principal_axes(matrix: Array) -> tuple[Array, Array]:
-    """The left singular vectors as columns, and the singular values in falling order."""
-    axes, sizes, _ = jnp.linalg.svd(_tame(matrix), full_matrices=False)
-    return axes, sizes
-
-
 def product_of_reflections(matrix: Array) -> Array:
     """The Q of the QR decomposition as `I - V T V^T` (Schreiber and Van Loan, 1989).
 
@@ -86,6 +79,24 @@ def product_of_reflections(matrix: Array) -> Array:
 def orthonormalize(matrix: Array) -> Array:
     """The Q of the QR decomposition."""
     return jnp.linalg.qr(_tame(matrix))[0]
+
+
+def axes_by_eigh(matrix: Array) -> tuple[Array, Array]:
+    """`principal_axes` from the eigenvectors of [[0, M], [M^T, 0]], which keeps the condition of M.
+
+    CUDA has a batched eigh for every size, but a batched SVD only up to 32 rows.
+    """
+    size, zeros = len(matrix), jnp.zeros_like(matrix)
+    values, vectors = eigh(jnp.block([[zeros, matrix], [matrix.T, zeros]]))
+    # Rounding mixes the vectors of a small singular value and its negative, which changes only lengths.
+    return product_of_reflections(vectors[:size, size:][:, ::-1]), jnp.abs(values[size:][::-1])
+
+
+@functools.partial(decomposition, on_accelerator=axes_by_eigh)
+def principal_axes(matrix: Array) -> tuple[Array, Array]:
+    """The left singular vectors of a square matrix as columns, and the singular values in falling order."""
+    axes, sizes, _ = jnp.linalg.svd(_tame(matrix), full_matrices=False)
+    return axes, sizes
 
 
 def squared_norm(rows: Array) -> Array:

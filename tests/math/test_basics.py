@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,6 +60,17 @@ def test_norm_holds_at_the_ends_of_float32():
 def test_the_product_of_reflections_is_the_q_of_lapack(shape, condition):
     matrix = np.random.default_rng(0).normal(size=shape) * condition ** -np.linspace(0, 1, shape[1])
     np.testing.assert_allclose(linalg.product_of_reflections(matrix), np.linalg.qr(matrix)[0], atol=1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "condition"), [("float64", 1), ("float64", 1e12), ("float32", 1e5)])
+def test_axes_by_eigh_keep_singular_values_whose_squares_are_lost_in_rounding(dtype, condition):
+    left, right = np.linalg.qr(np.random.default_rng(0).normal(size=(2, 12, 12)))[0]
+    sizes = np.geomspace(1, 1 / condition, 12)
+    axes, found = linalg.axes_by_eigh((left * sizes @ right).astype(dtype))
+    close = functools.partial(np.testing.assert_allclose, rtol=0, atol=20 * np.finfo(dtype).eps)
+    close(found, sizes)
+    close(axes.T @ axes, np.eye(12))
+    close(axes * found @ axes.T, left * sizes @ left.T)
 
 
 def test_the_box_map_stays_inside_is_continuous_and_has_an_inverse():
