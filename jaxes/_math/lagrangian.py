@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 _LONGEST_MEMORY = 64
+_QUARTILE_TO_SPREAD = 2  # about right for normal samples
 # These two were chosen on CEC 2006 and on quadratics with many active constraints. pycma has 5 and 1 / 20.
 _DAMPING = 10  # of the multipliers
 _DOUBLINGS = 3 / 20  # of a factor, in d generations
@@ -62,6 +63,15 @@ def survey(band: Band, fitness: Array, values: Array) -> Survey:
     outside = (values < band.low) | (values > band.high)
     spreads = share @ jnp.abs(centred - share @ centred)
     return Survey(spreads, jnp.max(jnp.abs(table), axis=0, keepdims=True), share @ outside > 0.1001)
+
+
+def without_jumps(seen: Survey, values: Array, best: Array) -> Survey:
+    """The survey with each constraint's spread read from the quarter of the points nearest to the `best`.
+
+    A margin changes the integers of some points for ever, so the spread of all would never vanish.
+    """
+    nearest = jnp.sort(jnp.abs(values - best), axis=0)[max(1, len(values) // 4)]
+    return seen._replace(spreads=seen.spreads.at[0, 1:].min(_QUARTILE_TO_SPREAD * nearest))
 
 
 def switch_on(now: Coefficients, band: Band, seen: Survey, dim: int) -> Coefficients:

@@ -85,7 +85,10 @@ class Augmented(Wrapper):
         seen = lagrangian.survey(self.band, fitness, values)
         present = lagrangian.switch_on(old, self.band, seen, self.dim)
         penalised = self._penalised(present, fitness, values)
-        adapted = lagrangian.adapt(present, self.band, seen, values[jnp.argmin(penalised)][None], self.dim)
+        best = values[jnp.argmin(penalised)][None]
+        if self.vigil is not None:  # some coordinates are discrete
+            seen = lagrangian.without_jumps(seen, values, best)
+        adapted = lagrangian.adapt(present, self.band, seen, best, self.dim)
         return penalised, present, select(jnp.any(fitness < jnp.inf), adapted, present)
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:

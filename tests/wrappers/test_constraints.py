@@ -76,3 +76,18 @@ def test_bounds_go_inside_the_constraints_and_an_empty_feasible_set_stays_finite
     assert_stays_finite(first, last)
     np.testing.assert_allclose(es.best(last)[0], 1, atol=1e-5)
     assert last.best.violation == pytest.approx(2)
+
+
+@pytest.mark.parametrize("method", ["cat-cma-margin", "cma-es-margin"])
+def test_the_reals_converge_on_a_boundary_that_mutated_integers_keep_crossing(method):
+    """The minimum is 6, at n = 2 and x = 1."""
+    result = jaxes.minimize(
+        lambda p: sphere(p["n"] - 3) + sphere(p["x"] - 2),
+        space={"n": jaxes.Integer(-9, 9, shape=3), "x": jaxes.Real(-5, 5, shape=3)},
+        ineq=lambda p: p["n"] + p["x"] - 3,
+        method=method,
+        target=6 + 1e-5,
+        max_evals=10_000,
+        trials=20,
+    )
+    assert result.success.mean() >= 0.9
