@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+_USE_LINEAR = "use a method with linear memory, such as cr-fm-nes, sep-cma-es or lm-ma-es."
+
 
 def tree_bytes(tree: Any) -> int:
     """The size of the arrays, or shapes, in `tree`."""
@@ -47,7 +49,7 @@ def check_state_fits(name: str, dim: int, state: Any) -> None:
     """Raise unless a state of these shapes can be updated, which takes three copies of it."""
     has_matrix = any(leaf.shape[-2:] == (dim, dim) for leaf in jax.tree.leaves(state))
     advice = (
-        "It keeps a full matrix; use a method with linear memory, such as cr-fm-nes, sep-cma-es or lm-ma-es."
+        f"It keeps a full matrix; {_USE_LINEAR}"
         if has_matrix
         else "Use fewer dimensions or a smaller population."
     )
@@ -57,6 +59,8 @@ def check_state_fits(name: str, dim: int, state: Any) -> None:
 def check_population_fits(size: int, dim: int, dtype: np.dtype) -> None:
     """Raise unless a population can be held, with the noise behind it."""
     advice = "Use a smaller popsize, or open-es or pgpe, which draw theirs in slices."
+    if 3 * dim**2 * dtype.itemsize > device_memory():
+        advice += f" A full matrix would not fit either; if the method keeps one, {_USE_LINEAR}"
     subject = f"A population of {size:,}"
     _check(2 * size * dim * dtype.itemsize, device_memory(), subject, advice, f" in {dim:,} dimensions")
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes._math.linalg import squared_norm
+from jaxes._math.linalg import running_sum, squared_norm
 
 _SIGNAL_TO_NOISE = 1.5
 
@@ -40,7 +40,7 @@ def leaning(towards: Array, counts: np.ndarray) -> Categories:
 def draw(key: Array, chances: Array, counts: np.ndarray, size: int) -> Array:
     """`size` rows with a class for each variable."""
     uniform = jax.random.uniform(key, (size, len(counts), 1), jnp.float32).astype(chances.dtype)
-    passed = jnp.sum(jnp.cumsum(chances, axis=1)[None] <= uniform, axis=2).astype(chances.dtype)
+    passed = jnp.sum(running_sum(chances, axis=1)[None] <= uniform, axis=2).astype(chances.dtype)
     return jnp.minimum(passed, (counts - 1).astype(chances.dtype)[None])
 
 

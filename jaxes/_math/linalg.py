@@ -99,6 +99,11 @@ def principal_axes(matrix: Array) -> tuple[Array, Array]:
     return axes, sizes
 
 
+def running_sum(values: Array, axis: int = 0) -> Array:
+    """`cumsum`, which later versions of JAX would lower to a loop."""
+    return lax.associative_scan(jnp.add, values, axis=axis)
+
+
 def squared_norm(rows: Array) -> Array:
     """The squared length along the last axis, for entries of moderate size."""
     return jnp.sum(rows * rows, axis=-1)

@@ -11,6 +11,7 @@ from jaxes._core.method import Method, Sample
 from jaxes._core.strategy import Strategy, check_strategy
 from jaxes._core.wrapper import Wrapper
 from jaxes._math.batching import lazily
+from jaxes._math.linalg import running_sum
 
 
 class Model(NamedTuple):
@@ -51,7 +52,7 @@ class Resampling(Wrapper):
         return jnp.sum(fitness < jnp.inf, dtype=jnp.int32) == self.cost(model)
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
-        found = jnp.cumsum(fitness < jnp.inf, dtype=jnp.int32)
+        found = running_sum((fitness < jnp.inf).astype(jnp.int32))
         order = jnp.arange(self.size, dtype=jnp.int32) - model.filled  # which new sample each slot waits for
         source = jnp.sum(found[None, :] <= order[:, None], axis=1, dtype=jnp.int32)
         arrives = (order >= 0) & (order < found[-1])

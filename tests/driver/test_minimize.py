@@ -80,7 +80,7 @@ def ctrl_c_works():
 @pytest.mark.usefixtures("ctrl_c_works")
 def test_callback_timeout_and_ctrl_c_return_what_was_found():
     seen = []
-    stopped = jaxes.minimize(shifted, X0, callback=lambda so_far: seen.append(so_far) or so_far.nit >= 5)
+    stopped = jaxes.minimize(shifted, X0, stop=False, callback=lambda now: seen.append(now) or len(seen) > 1)
     assert stopped.status == Status.CALLBACK
     assert seen[0].status == Status.RUNNING
     assert seen[0].nfev == seen[0].strategy.evaluations(seen[0].state) < stopped.nfev == seen[-1].nfev

@@ -80,6 +80,6 @@ def test_a_restart_that_settles_above_the_best_so_far_ends_early_and_a_better_on
 def test_a_run_on_a_ridge_narrower_than_rounding_stops():
     """Schaffer's function has such ridges. Without the rule, a third of these runs creep on for ever."""
     problem = jaxes.problems.bbob(18, 5)
-    result = jaxes.minimize(**problem.arguments, method="cma-es", trials=20, max_evals=20_000)
-    assert np.sum(result.status == jaxes.Status.NO_EFFECT) >= 5
-    assert np.sum(result.status == jaxes.Status.MAX_EVALS) <= 1
+    result = jaxes.minimize(**problem.arguments, method="cma-es", trials=100, max_evals=20_000)
+    assert np.mean(result.status == jaxes.Status.NO_EFFECT) >= 0.25
+    assert np.mean(result.status == jaxes.Status.MAX_EVALS) <= 0.1  # 4% do, of 200

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.xdist_group("scheduler")
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Four blocks of four lanes on two threads, whatever the machine; returns the lane-steps that ran."""
+    monkeypatch.setattr(traced, "_on_accelerator", lambda: False)
     monkeypatch.setattr(traced, "core_count", lambda: 2)
     monkeypatch.setattr(traced, "_MOST_LANES", 4)
     monkeypatch.setattr(traced, "_BLOCKS_PER_WORKER", 2)
@@ -69,6 +70,7 @@ def test_trials_that_never_began_are_reported(small_blocks):
 @pytest.mark.timeout(180)
 @pytest.mark.parametrize("solves", [False, True])
 def test_threads_do_not_deadlock_on_decompositions(solves, monkeypatch):
+    monkeypatch.setattr(traced, "_on_accelerator", lambda: False)
     monkeypatch.setattr(traced, "core_count", lambda: 2)
     monkeypatch.setattr(traced, "_CACHE_BYTES", 2**22)
 

@@ -96,9 +96,11 @@ def _transform(case, dim):
 
 
 def _values(case, transform, objectives, point):
-    y = transform @ (point["x"].reshape(-1) / case.unit - case.optimum)
+    y = jnp.matmul(transform, point["x"].reshape(-1) / case.unit - case.optimum, precision="highest")
     n = jnp.asarray(point.get("n", 2), y.dtype) - 2 - np.arange(objectives, dtype=y.dtype)
-    return jnp.where(case.weight > 0, case.weight * (y @ y + n**2), 0) - case.slope * jnp.sum(point["x"])
+    return jnp.where(
+        case.weight > 0, case.weight * (jnp.dot(y, y, precision="highest") + n**2), 0
+    ) - case.slope * jnp.sum(point["x"])
 
 
 def _spoil(case, key, step, values):
