@@ -21,6 +21,7 @@ import numpy as np
 from jaxes import papers, plot, problems
 from jaxes._core import options
 from jaxes._core.memory import check_dimension
+from jaxes._core.options import look_up
 from jaxes._core.status import Status
 from jaxes._core.strategy import options_of, takes_option
 from jaxes._drawing import matplotlib_module
@@ -29,7 +30,7 @@ from jaxes._driver.front import Front
 from jaxes._driver.minimize import minimize
 from jaxes._driver.multi import minimize_multi
 from jaxes._driver.result import Result
-from jaxes._strategies.registry import look_up, methods
+from jaxes._strategies.registry import methods
 
 _LARGEST_DIAGNOSED = 100  # dimensions; the panel keeps 512 whole states
 _NEGATIVE = re.compile(r"-(\.?\d|inf)")

@@ -62,7 +62,7 @@ def test_example_of_a_docstring(name):
 @pytest.mark.slow
 def test_the_example_method_needs_one_file_and_one_line_to_pass_the_conformance_suite(tmp_path):
     page = (ROOT / "docs" / "adding-a-method.md").read_text()
-    for folder in ("jaxes", "tests"):
+    for folder in ("jaxes", "tests", "docs"):
         shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     (tmp_path / re.search(r"Save it as\s`(.+?)`", page)[1]).write_text(BLOCK.search(page)[1])

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxes._core import options
 from jaxes._core.layout import Layout, as_arrays
 from jaxes._core.method import Sample
+from jaxes._math.box import difference_step
 
 KINDS = ("ineq", "eq")
 DEFAULT_EQ_TOL = 1e-6
@@ -139,6 +140,11 @@ def unchecked(sample: Sample) -> Sample:
     return sample._replace(noise=sample.noise.noise, violation=None)
 
 
+def total_miss(residuals: Array, tolerance: Array) -> Array:
+    """For each row, the sum of the sizes of those residuals that are beyond their tolerance."""
+    return jnp.sum(jnp.where(jnp.abs(residuals) <= tolerance, 0, jnp.abs(residuals)), axis=1)
+
+
 class Constraints:
     """The options `ineq`, `eq` and `eq_tol`, bound to a layout. One call gives all values of a point."""
 
@@ -176,8 +182,7 @@ class Constraints:
 
     def violation(self, values: Array) -> Array:
         """The sum of the positive inequalities, and of the sizes of the equalities beyond `eq_tol`."""
-        sizes = jnp.abs(self.residuals(values))
-        return jnp.sum(jnp.where(self.is_equality[None] & (sizes <= self.eq_tol), 0, sizes), axis=1)
+        return total_miss(self.residuals(values), jnp.where(self.is_equality[None], self.eq_tol, 0))
 
     def checked(self, sample: Sample, values: Array, calls: Array) -> Sample:
         """`sample` with these values, whose violation adds to any that it has."""
@@ -203,8 +208,7 @@ class Constraints:
             return jnp.concatenate([jax.vmap(d)(points) for d in derivatives if d], axis=1), 1
 
         (lower, upper), (count, dim) = box, points.shape
-        step = float(jnp.finfo(self.dtype).eps) ** 0.5 * jnp.maximum(jnp.abs(points), scale[None])
-        step = jnp.where(upper[None] - points >= jnp.minimum(step, points - lower[None]), step, -step)
+        step = difference_step(points, scale[None], lower[None], upper[None])
         ends = jnp.clip(points + step, lower[None], upper[None])
 
         def column(axis: Array) -> Array:

@@ -3,10 +3,12 @@
 None passes every check, since it stands for a default. So does a traced number: it has no value yet.
 """
 
+import difflib
 import inspect
 import math
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -99,3 +101,17 @@ def choice(name: str, value: T, allowed: Sequence[T]) -> T:
     if value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
     return value
+
+
+def look_up(what: str, name: str, table: Mapping[str, T]) -> T:
+    """The entry for a name, whatever its case, hyphens, underscores and spaces."""
+
+    def plain(text: str) -> str:
+        return re.sub(r"[-_\s]", "", text).lower()
+
+    known = {plain(key): key for key in table}
+    if plain(name) in known:
+        return table[known[plain(name)]]
+    near = [known[match] for match in difflib.get_close_matches(plain(name), known, cutoff=0.5)]
+    hint = f"Did you mean {' or '.join(near)}?" if near else f"Choose from {', '.join(table)}."
+    raise ValueError(f"There is no {what} {name!r}. {hint}")

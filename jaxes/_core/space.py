@@ -29,11 +29,13 @@ class Space:
 
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest value of each coordinate."""
-        return self.flat(lambda v: v.ends()[0]).astype(float), self.flat(lambda v: v.ends()[1]).astype(float)
+        return self.flat(lambda v: v._ends()[0]).astype(float), self.flat(lambda v: v._ends()[1]).astype(
+            float
+        )
 
     def anywhere(self, share: np.ndarray) -> np.ndarray:
         """The flat start at these shares of the ranges. A coordinate with an open side keeps its default."""
-        (low, high), centre = self.ends(), self.flat(lambda v: v.centre())
+        (low, high), centre = self.ends(), self.flat(lambda v: v._centre())
         low, high = np.where(np.isfinite(high - low), [low, high], centre)
         return np.clip((1 - share) * low + share * high, low, high)
 
@@ -43,7 +45,7 @@ class Space:
         single = floats and np.float64 not in floats
         dtype = jax.dtypes.canonicalize_dtype(dtype or (np.float32 if single else np.float64))
         for variable in self.variables:
-            if dtype == np.float32 and np.max(np.abs(variable.integers())) >= 2**31:
+            if dtype == np.float32 and np.max(np.abs(variable._integers())) >= 2**31:
                 raise ValueError(f"{variable!r} needs 64-bit integers; search it in float64.")
         shapes = tuple(variable.shape for variable in self.variables)
         layout = SpaceLayout(self.treedef, shapes, (dtype,) * len(shapes), (), dtype, self)
@@ -52,7 +54,7 @@ class Space:
         values = [None] * len(shapes) if x0 is None else layout.leaves(x0, "x0")
         for variable, value in zip(self.variables, values):
             chosen = x0 is not None and any(choice is None for choice in getattr(variable, "choices", ()))
-            default = np.broadcast_to(variable.centre(), variable.shape).astype(dtype)
+            default = np.broadcast_to(variable._centre(), variable.shape).astype(dtype)
             parts.append(default if value is None and not chosen else layout.encode(variable, value, "x0"))
         mean = _joined(parts, ())
         if not is_traced(mean) and not np.all(np.isfinite(mean)):
@@ -60,7 +62,7 @@ class Space:
 
         given = layout.broadcast(sigma0, "sigma0", missing=-math.inf)
         xp = jnp if is_traced(given) else np
-        sigma = xp.where(given == -math.inf, self.flat(lambda v: v.scale()).astype(dtype), given)
+        sigma = xp.where(given == -math.inf, self.flat(lambda v: v._scale()).astype(dtype), given)
         return layout, mean, read_sigma(layout, layout.unravel_spread(sigma), "sigma0")
 
     def __repr__(self) -> str:
@@ -98,14 +100,14 @@ class SpaceLayout(Layout):
 
     @property
     def needs_host(self) -> bool:
-        return any(variable.on_host for variable in self.space.variables)
+        return any(variable._on_host for variable in self.space.variables)
 
     def unravel(self, flat: Any) -> Any:
         xp = jnp if isinstance(flat, jax.Array) else np
         coordinates = self.treedef.flatten_up_to(super().unravel(flat))
         with jax.numpy_rank_promotion("allow"):
             values = [
-                v.decode(xp.asarray(part), xp)[()] for v, part in zip(self.space.variables, coordinates)
+                v._decode(xp.asarray(part), xp)[()] for v, part in zip(self.space.variables, coordinates)
             ]
         return self.treedef.unflatten(values)
 
@@ -117,7 +119,9 @@ class SpaceLayout(Layout):
                 "JAX cannot trace choices that are not numbers. Use minimize, or ask and tell outside jit."
             )
         return self.treedef.unflatten(
-            variable.objects(np.asarray(leaf)) if isinstance(variable, Choices) and variable.on_host else leaf
+            variable._objects(np.asarray(leaf))
+            if isinstance(variable, Choices) and variable._on_host
+            else leaf
             for variable, leaf in zip(self.space.variables, self.treedef.flatten_up_to(point))
         )
 
@@ -134,15 +138,15 @@ class SpaceLayout(Layout):
     def encode(self, variable: Variable, value: Any, name: str, rows: tuple[int, ...] = ()) -> Any:
         """The coordinates for a variable's value. One outside it raises or, if it is traced, gives NaN."""
         traced, array = is_traced(value), value
-        if isinstance(variable, Choices) and variable.on_host and not traced:
-            array = variable.indices(value, len(rows + variable.shape))
+        if isinstance(variable, Choices) and variable._on_host and not traced:
+            array = variable._indices(value, len(rows + variable.shape))
         array = jnp.asarray(array) if traced else np.asarray(array)
         if array.dtype.kind not in "biuf" or array.shape != rows + variable.shape:
             raise ValueError(f"{name} must have values of shape {rows + variable.shape} for {variable!r}.")
         # `tell` finds edited rows by comparing coordinates, and NumPy's logarithm rounds unlike JAX's.
         xp = jnp if traced or (rows and getattr(variable, "log", False)) else np
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            coordinates = variable.encode(array, self.dtype, xp)
+            coordinates = variable._encode(array, self.dtype, xp)
         if not is_traced(coordinates) and np.any(np.isnan(coordinates) & ~np.isnan(array)):
             raise ValueError(f"{name} must be inside the space, but has {value!r} for {variable!r}.")
         return coordinates

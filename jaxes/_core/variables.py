@@ -20,33 +20,33 @@ class Variable(abc.ABC):
     """An immutable description of one value, or of an array of them."""
 
     shape: tuple[int, ...]
-    discrete = True
-    ordered = True
-    on_host = False  # whether the values are objects, which JAX cannot hold
+    _discrete = True
+    _ordered = True
+    _on_host = False  # whether the values are objects, which JAX cannot hold
 
     @abc.abstractmethod
-    def ends(self) -> tuple[Any, Any]:
+    def _ends(self) -> tuple[Any, Any]:
         """The least and the greatest coordinate."""
 
     @abc.abstractmethod
-    def decode(self, coordinate: Any, xp: Any) -> Any:
+    def _decode(self, coordinate: Any, xp: Any) -> Any:
         """The values for an array of coordinates; for objects, their numbers. `xp` is NumPy or JAX's."""
 
     @abc.abstractmethod
-    def encode(self, value: Any, dtype: np.dtype, xp: Any) -> Any:
+    def _encode(self, value: Any, dtype: np.dtype, xp: Any) -> Any:
         """The coordinates for an array of values; NaN for what the variable does not hold."""
 
-    def centre(self) -> Any:
+    def _centre(self) -> Any:
         """The coordinate at which a search starts by default."""
-        low, high = self.ends()
+        low, high = self._ends()
         return low / 2 + high / 2
 
-    def scale(self) -> Any:
+    def _scale(self) -> Any:
         """The first step size by default: a quarter of the range."""
-        low, high = self.ends()
+        low, high = self._ends()
         return (high - low + 1) / 4
 
-    def integers(self) -> Any:
+    def _integers(self) -> Any:
         """The values that decide how wide an integer has to be to hold all of them."""
         return 0
 
@@ -123,7 +123,7 @@ class Real(Variable):
         Real(1e-05, 0.1, log=True)
     """
 
-    discrete = False
+    _discrete = False
     low: Any
     high: Any
     log: bool
@@ -138,25 +138,25 @@ class Real(Variable):
         if log and np.any(low <= 0):
             raise ValueError(f"A log scale needs a positive low, such as 1e-6, not {low}.")
 
-    def ends(self) -> tuple[Any, Any]:
+    def _ends(self) -> tuple[Any, Any]:
         return (np.log(self.low), np.log(self.high)) if self.log else (self.low, self.high)
 
-    def centre(self) -> Any:
-        low, high = self.ends()
+    def _centre(self) -> Any:
+        low, high = self._ends()
         with np.errstate(invalid="ignore"):
-            return np.where(np.isfinite(high - low), super().centre(), np.clip(0, low + 1, high - 1))
+            return np.where(np.isfinite(high - low), super()._centre(), np.clip(0, low + 1, high - 1))
 
-    def scale(self) -> Any:
-        low, high = self.ends()
+    def _scale(self) -> Any:
+        low, high = self._ends()
         return np.where(np.isfinite(high - low) & (high > low), high / 4 - low / 4, 1)
 
-    def decode(self, coordinate: Any, xp: Any) -> Any:
+    def _decode(self, coordinate: Any, xp: Any) -> Any:
         value = xp.exp(coordinate) if self.log else coordinate
         if np.all(np.isinf(self.low) & np.isinf(self.high)):
             return value
         return xp.clip(value, *inward(self.low, self.high, coordinate.dtype))
 
-    def encode(self, value: Any, dtype: np.dtype, xp: Any) -> Any:
+    def _encode(self, value: Any, dtype: np.dtype, xp: Any) -> Any:
         value = _within(value.astype(dtype), self.low, self.high, xp)
         return xp.log(value) if self.log else value
 
@@ -192,18 +192,18 @@ class Integer(Variable):
         """The value at coordinate 0, where floats are densest."""
         return np.clip(0, self.low, self.high)
 
-    def ends(self) -> tuple[Any, Any]:
+    def _ends(self) -> tuple[Any, Any]:
         return self.low - self._origin, self.high - self._origin
 
-    def decode(self, coordinate: Any, xp: Any) -> Any:
-        steps = _nearest(coordinate, *self.ends(), xp)
+    def _decode(self, coordinate: Any, xp: Any) -> Any:
+        steps = _nearest(coordinate, *self._ends(), xp)
         return steps + self._origin.astype(steps.dtype)
 
-    def encode(self, value: Any, dtype: np.dtype, xp: Any) -> Any:
+    def _encode(self, value: Any, dtype: np.dtype, xp: Any) -> Any:
         value = value if value.dtype.kind in "if" else value.astype(int)
-        return _within((value - self._origin).astype(dtype), *self.ends(), xp)
+        return _within((value - self._origin).astype(dtype), *self._ends(), xp)
 
-    def integers(self) -> Any:
+    def _integers(self) -> Any:
         return np.min(self.low), np.max(self.high)
 
     def _arguments(self) -> list[str]:
@@ -244,38 +244,38 @@ class Choices(Variable):
         numeric = numeric and len({isinstance(c, bool) for c in listed}) == 1
         table = np.array(listed) if numeric else np.fromiter(listed, object, len(listed))
         vars(self).update(
-            choices=listed, shape=_read_shape(shape), _table=table, on_host=table.dtype == object
+            choices=listed, shape=_read_shape(shape), _table=table, _on_host=table.dtype == object
         )
 
-    def ends(self) -> tuple[Any, Any]:
+    def _ends(self) -> tuple[Any, Any]:
         return 0, len(self.choices) - 1
 
-    def decode(self, coordinate: Any, xp: Any) -> Any:
-        index = _nearest(coordinate, *self.ends(), xp)
-        if self.on_host:
+    def _decode(self, coordinate: Any, xp: Any) -> Any:
+        index = _nearest(coordinate, *self._ends(), xp)
+        if self._on_host:
             return index
         kind = {"f": coordinate.dtype, "b": self._table.dtype}.get(self._table.dtype.kind, index.dtype)
         return xp.asarray(self._table.astype(kind))[index]
 
-    def encode(self, value: Any, dtype: np.dtype, xp: Any) -> Any:
-        if self.on_host:
-            return _within(value.astype(dtype), *self.ends(), xp)
+    def _encode(self, value: Any, dtype: np.dtype, xp: Any) -> Any:
+        if self._on_host:
+            return _within(value.astype(dtype), *self._ends(), xp)
         kind = value.dtype if value.dtype.kind == "f" else self._table.dtype
         kind = min(kind, dtype) if kind.kind == self._table.dtype.kind == "f" else kind
         same = value.astype(kind)[..., None] == self._table.astype(kind)
         return xp.where(xp.any(same, axis=-1), xp.argmax(same, axis=-1).astype(dtype), np.nan)
 
-    def integers(self) -> Any:
+    def _integers(self) -> Any:
         return self._table if self._table.dtype.kind in "iu" else 0
 
-    def objects(self, index: np.ndarray) -> Any:
+    def _objects(self, index: np.ndarray) -> Any:
         """The choices with these numbers: one object, or an array of them."""
         return self._table[index]
 
-    def indices(self, value: Any, depth: int) -> Any:
+    def _indices(self, value: Any, depth: int) -> Any:
         """The numbers of the objects in `depth` levels of sequences; -1 for one that is no choice."""
         if depth and np.iterable(value) and not isinstance(value, str):
-            return [self.indices(item, depth - 1) for item in value]
+            return [self._indices(item, depth - 1) for item in value]
         exact = [i for i, choice in enumerate(self.choices) if _tag(choice) == _tag(value)]
         equal = (i for i, choice in enumerate(self.choices) if np.array_equal(choice, value))
         return exact[0] if exact else next(equal, -1)
@@ -307,10 +307,10 @@ class Categorical(Choices):
     """
 
     @property
-    def ordered(self) -> bool:  # type: ignore[override]
+    def _ordered(self) -> bool:  # type: ignore[override]
         """Two choices are a bit, which every discrete method can search."""
         return len(self.choices) <= 2
 
-    def centre(self) -> Any:
+    def _centre(self) -> Any:
         """A start between two choices favours none."""
         return min(0.5, len(self.choices) - 1)

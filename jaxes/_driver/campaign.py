@@ -21,7 +21,8 @@ from jaxes._driver.evaluator import Evaluator, Trace, lane_axes
 from jaxes._driver.history import History, Log
 from jaxes._driver.problem import Problem
 from jaxes._driver.result import Result
-from jaxes._driver.scheduler import EMPTY, Schedule, Scheduler, put, take, uninterrupted
+from jaxes._driver.rows import put, take
+from jaxes._driver.scheduler import EMPTY, Schedule, Scheduler, uninterrupted
 from jaxes._driver.shapes import Shapes, shapes_of
 from jaxes._driver.starts import restart_uniforms
 from jaxes._driver.turns import strategy_for
@@ -277,7 +278,7 @@ class Campaign:
             fields = take(fields, 0)
             fields["status"] = Status(fields["status"])
         fields |= {name: layout.for_host(fields[name]) for name in ("x", "mean")}
-        fields["history"] = fields["history"] and History.of(fields["history"])
+        fields["history"] = fields["history"] and History._of(fields["history"])
         strategy = problem.constraining.as_given(problem.setup.strategy)
         return Result(
             method=layers(strategy)[-1].name,

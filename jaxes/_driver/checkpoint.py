@@ -1,72 +1,18 @@
 """`minimize(checkpoint=...)`: saving a campaign as it goes, and going on from the file."""
 
-import hashlib
 import time
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxes._core.start import KEY_IMPL
-from jaxes._core.strategy import Strategy, layers, options_of
-from jaxes._driver import archive
+from jaxes._driver import archive, identity
 from jaxes._driver.campaign import Campaign, Totals, Wave
 from jaxes._driver.history import Log
-from jaxes._driver.problem import Problem
-from jaxes._driver.saving import describe_layout, named_arrays, open_archive, other_setup, restore
+from jaxes._driver.saving import named_arrays, open_archive, other_setup, restore
 from jaxes._driver.scheduler import Schedule
-from jaxes._driver.starts import is_function
 
 _RUNS_PER_SAVE = 20  # the search runs this many times as long as a save takes before the next one
-_call = jax.jit(lambda program, *args: program(*args))
-
-
-def _digest(tree: Any) -> str:
-    numbers = b"".join(np.asarray(leaf, np.float64).tobytes() for leaf in jax.tree.leaves(tree))
-    return f"#{hashlib.sha256(numbers).hexdigest()[:12]}"
-
-
-def _describe_options(strategy: Strategy) -> dict[str, Any]:
-    """The options that can be compared between processes, which leaves out functions."""
-    described: dict[str, Any] = {}
-    for layer in layers(strategy):
-        for name, value in options_of(layer).items():
-            if value is None or isinstance(value, bool | int | float | str):
-                described[f"{name} of {layer.name}"] = value
-            elif name in ("lower", "upper"):
-                described[f"{name} of {layer.name}"] = _digest(value)
-    return described
-
-
-def _describe(problem: Problem) -> dict[str, Any]:
-    starts = problem.setup.starts
-    return {
-        "method": [layer.name for layer in layers(problem.setup.strategy)],
-        "the layout of x0": describe_layout(starts.layout),
-        "dtype": starts.layout.dtype.name,
-        "trials": problem.trials,
-        "seed": starts.seed.tolist(),
-        "x0": "a function" if is_function(starts.x0) else _digest(starts.mean),
-        "sigma0": _digest(starts.sigma),
-        "history": "a function" if callable(problem.history) else problem.history,
-    }
-
-
-def _probe(problem: Problem) -> list[float] | None:
-    """The values of a traced objective at a fixed point, by which another objective can be told from it."""
-    starts, objective = problem.setup.starts, problem.objective
-    if objective.fallback is not None:
-        return None
-    program = objective.trace(problem.setup.shapes)
-    if program.has_callback:  # the user would see a call that the search did not count
-        return None
-    point = starts.sigma * np.sin(np.arange(1, len(starts.sigma) + 1))
-    point += 0 if is_function(starts.x0) else starts.mean
-    point = point if starts.box is None else np.clip(point, *starts.box)
-    rows = len(program.outputs[0])
-    xs = starts.layout.unravel(np.tile(point.astype(starts.layout.dtype), (rows, 1)))
-    keys = jax.random.split(jax.random.key(0, impl=KEY_IMPL), rows) if objective.calling.has_key else None
-    return np.asarray(_call(program, xs, keys)[0][0], float).ravel().tolist()
 
 
 def _with_rows(shapes: Any, rows: int) -> Any:
@@ -89,9 +35,9 @@ class Checkpoint:
     def __init__(self, path: Any, campaign: Campaign) -> None:
         self.path, self.campaign = archive.read_path(path), campaign
         problem = campaign.problem
-        self.setup = _describe(problem)
-        self.options = _describe_options(problem.setup.strategy)
-        self.probe = _probe(problem)
+        self.setup = identity.describe(problem)
+        self.options = identity.describe_options(problem)
+        self.probes = {"probe": identity.probe(problem), "constraints": identity.probe_constraints(problem)}
         self.due = 0.0
 
     def resume(self) -> bool:
@@ -113,9 +59,9 @@ class Checkpoint:
                 raise other_setup(self.path, f"{name} was {value}, but is now {self.options[name]}")
         if saved["restarts"] not in (None, self.campaign.problem.restarts):
             raise other_setup(self.path, f"restarts was {saved['restarts']}")
-        if saved["probe"] is None or self.probe is None:
-            return
-        if not np.allclose(np.array(saved["probe"], float), self.probe, rtol=1e-4, atol=0, equal_nan=True):
+        if identity.differ(saved.get("constraints"), self.probes["constraints"]):
+            raise other_setup(self.path, "ineq or eq has changed, since it gives other values near x0")
+        if identity.differ(saved["probe"], self.probes["probe"]):
             raise other_setup(self.path, "fun or its args have changed, since it gives other values near x0")
 
     def _restore(self, arrays: dict[str, np.ndarray]) -> None:
@@ -152,7 +98,7 @@ class Checkpoint:
         setup = self.setup | {
             "options": self.options,
             "restarts": self.campaign.problem.restarts if restarted else None,
-            "probe": None if self.probe is None else [str(value) for value in self.probe],
+            **{name: None if row is None else list(map(str, row)) for name, row in self.probes.items()},
         }
         if jax.process_index() == 0:
             archive.write(self.path, archive.Archive("search", setup, named_arrays(_data(self.campaign))))

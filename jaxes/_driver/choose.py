@@ -4,10 +4,11 @@ from typing import Any
 
 from jaxes._core.box import box_options
 from jaxes._core.layout import Layout
+from jaxes._core.options import look_up
 from jaxes._core.strategy import Strategy, find_option, takes_option, with_options
 from jaxes._driver.spaces import discrete_method, fit_to_space
 from jaxes._driver.starts import Starts
-from jaxes._strategies.registry import look_up, methods
+from jaxes._strategies.registry import methods
 from jaxes._wrappers.bounds import with_bounds
 
 LARGEST_FULL_MATRIX = 300  # dimensions; learning a covariance takes some d^2 evaluations of d^2 each

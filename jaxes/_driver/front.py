@@ -48,7 +48,7 @@ class Front(Outcome):
     history: History | None
 
     @classmethod
-    def of(cls, result: Result, probes: int) -> "Front":
+    def _of(cls, result: Result, probes: int) -> "Front":
         """The front in the last state of a result. The first trial has used `probes` more evaluations."""
         x, fun = result.strategy.best(result.state)
         order = np.lexsort(np.moveaxis(np.asarray(fun), -1, 0)[::-1])

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes._driver.rows import put, take
 from jaxes._driver.saving import named_arrays
-from jaxes._driver.scheduler import put, take
 from jaxes._math import runtimes
 
 LENGTH = 512
@@ -30,7 +30,7 @@ class History(dict[str, Any]):
     """
 
     @classmethod
-    def of(cls, table: dict[str, Any]) -> "History":
+    def _of(cls, table: dict[str, Any]) -> "History":
         """From a table of the log."""
         record = table.get("record")
         present = {name: value for name, value in table.items() if value is not None}

@@ -75,7 +75,7 @@ def minimize(
         seed: An integer or a key. Trial i draws the same numbers whatever `trials` is.
         target: Stop at a value at or below this.
         max_evals: The budget of each trial, restarts included; it is never exceeded. By default
-            max(10^6, 1000 d^2, 1000 popsize), or none if there is a timeout.
+            max(10^6, 1000 d^2, 1000 popsize), or none if there is a timeout. Infinity means none.
         timeout: Seconds for the whole call, compilation included.
         stop: True for the usual convergence rules, a `jaxes.Stop` to set them, or False for none.
         restarts: "ipop", "bipop" or False. By default a named method does not restart, and "auto" takes

@@ -28,7 +28,7 @@ from jaxes._strategies.multi.nsga2 import nsga2
 def _read_method(method: Any, space: Any, objectives: int | None) -> Strategy:
     strategy, space = read_method(method), read_space(space)
     if strategy is None:
-        strategy = mo_cma_es() if space is None or all(v.ordered for v in space.variables) else nsga2()
+        strategy = mo_cma_es() if space is None or all(v._ordered for v in space.variables) else nsga2()
     if not takes_option(strategy, "objectives"):
         name = layers(strategy)[-1].name
         raise ValueError(f'{name} is for one objective; use jaxes.minimize, or pass "mo-cma-es" or "nsga2".')
@@ -148,7 +148,7 @@ def minimize_multi(
 
     def front(result: Any) -> Front:
         with jax.enable_x64(problem.setup.x64):
-            return Front.of(result, probes)
+            return Front._of(result, probes)
 
     try:
         watch = None if callback is None else lambda result: callback(front(result))

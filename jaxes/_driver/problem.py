@@ -126,11 +126,11 @@ def _read_restarts(restarts: Any, automatic: bool, setup: Setup) -> str | None:
     return str(kind) if kind else None
 
 
-def _read_budget(max_evals: int | None, timed: bool, setup: Setup) -> int:
+def _read_budget(max_evals: int | None, endless: bool, setup: Setup) -> int:
     if max_evals is None:
         return (
             count.LARGEST
-            if timed
+            if endless
             else max(10**6, 1000 * setup.starts.layout.dim**2, 1000 * setup.shapes.size)
         )
     if max_evals < setup.shapes.size:
@@ -174,7 +174,8 @@ def read_problem(
     named = read_method(method)
     trials = options.whole("trials", trials)
     objective.mesh, objective.trials = read_mesh(mesh), trials or 1
-    max_evals = None if max_evals == math.inf else options.whole("max_evals", max_evals)
+    endless = max_evals == math.inf
+    max_evals = None if endless else options.whole("max_evals", max_evals)
     rules = Rules.of(stop, read_target(target))
     rules = rules._replace(target=options.or_default(rules.target, -math.inf))
     if np.ndim(rules.target):
@@ -199,6 +200,6 @@ def read_problem(
     if mesh is not None and (objective.fallback is not None or constraining.on_host):
         raise ValueError("A mesh needs functions that JAX can trace; for plain Python, pass executor=.")
     objective.check_results_fit(setup.shapes, history)
-    budget = _read_budget(max_evals, timed, setup)
+    budget = _read_budget(max_evals, timed or endless, setup)
     restarts = _read_restarts(restarts, named is None and max_evals is not None, setup)
     return Problem(setup, objective, trials, rules, budget, restarts, history, constraining)

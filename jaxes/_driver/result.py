@@ -59,7 +59,7 @@ class Summary(Outcome):
     ert: float
 
     @classmethod
-    def of(cls, nfev: Any, success: Any) -> "Summary":
+    def _of(cls, nfev: Any, success: Any) -> "Summary":
         """The summary of trials with these evaluation counts and outcomes."""
         nfev, success = np.atleast_1d(nfev).astype(float), np.atleast_1d(success)
         good = nfev[success]
@@ -131,7 +131,7 @@ class Result(Outcome):
 
     def summary(self) -> Summary:
         """Successes, and the mean, standard deviation, median, IQR, SP1 and ERT of their evaluations."""
-        return Summary.of(self.nfev, self.success)
+        return Summary._of(self.nfev, self.success)
 
     def records(self) -> list[dict[str, Any]]:
         """A row for each trial: how it ended, and each coordinate of its `x`."""

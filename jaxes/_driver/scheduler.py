@@ -26,6 +26,7 @@ from jaxes._core.state import State
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules
 from jaxes._driver.evaluator import Evaluator, Plan, Trace
+from jaxes._driver.rows import put, take
 
 _ROUND_STEPS = 60  # at least; a finished trial idles for half a round on average
 _CHUNK_SECONDS = 0.2  # how long Ctrl-C, a timeout or a callback should have to wait
@@ -45,17 +46,6 @@ class Schedule:
     def of(cls, states: State, budgets: np.ndarray) -> "Schedule":
         """A schedule in which every trial waits."""
         return cls(states, budgets, np.full((0, 0), EMPTY, np.int64), np.zeros((), np.int64))
-
-
-def take(tree: Any, rows: Any) -> Any:
-    """Some rows of each leaf."""
-    return jax.tree.map(lambda leaf: leaf[rows], tree)
-
-
-def put(table: Any, rows: Any, values: Any) -> None:
-    """Overwrite some rows of each leaf of `table`."""
-    for leaf, value in zip(jax.tree.leaves(table), jax.tree.leaves(values)):
-        leaf[rows] = value
 
 
 @contextlib.contextmanager

@@ -22,7 +22,7 @@ def space_of(named: Strategy | None, given: Any) -> Space | None:
 
 def is_discrete(space: Space | None) -> bool:
     """Whether there is a space, with a discrete variable in it."""
-    return space is not None and any(variable.discrete for variable in space.variables)
+    return space is not None and any(variable._discrete for variable in space.variables)
 
 
 def discrete_method(starts: Starts) -> Strategy | None:
@@ -32,7 +32,7 @@ def discrete_method(starts: Starts) -> Strategy | None:
     """
     if not is_discrete(starts.space):
         return None
-    discrete = starts.space.flat(lambda variable: variable.discrete)
+    discrete = starts.space.flat(lambda variable: variable._discrete)
     return cat_cma_margin(popsize=default_popsize(len(discrete)) + int(5 * math.log(discrete.sum())))
 
 

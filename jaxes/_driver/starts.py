@@ -14,7 +14,7 @@ from jaxes._core.start import KEY_IMPL, read_key, read_start
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind, check_start
 from jaxes._driver.compiling import once
-from jaxes._driver.scheduler import put, take
+from jaxes._driver.rows import put, take
 from jaxes._driver.spellings import inward_box, read_bounds
 
 

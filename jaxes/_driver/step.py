@@ -20,7 +20,7 @@ class ReturnError(TypeError):
 
 
 class Step(NamedTuple):
-    """What a `record` or `history` function sees of a generation."""
+    """What a `record` or `history` function sees of a generation: `state`, `xs`, `fitness` and `aux`."""
 
     state: State  # after the tell
     xs: Any  # the points, shaped like x0 with a leading population axis

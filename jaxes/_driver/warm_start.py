@@ -13,7 +13,7 @@ from jaxes._core.start import read_sigma
 
 @dataclasses.dataclass(frozen=True)
 class WarmStart:
-    """What `warm_start` returns."""
+    """Where to begin a search, as `warm_start` returns it: pass `x0` and `sigma0` on to `minimize`."""
 
     x0: Any
     sigma0: Any

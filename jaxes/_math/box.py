@@ -8,6 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 
+def difference_step(points: Array, scale: Array, lower: Array, upper: Array) -> Array:
+    """The step of a forward difference in each coordinate, turned round where the box leaves it no room."""
+    step = float(jnp.finfo(points.dtype).eps) ** 0.5 * jnp.maximum(jnp.abs(points), scale)
+    return jnp.where(upper - points >= jnp.minimum(step, points - lower), step, -step)
+
+
 def soft_zone(lower: Array, upper: Array, sigma: Array) -> Array:
     """The half-width of the quadratic zones. It follows the scale of the problem, and is positive."""
     return jnp.where(upper > lower, jnp.minimum((upper - lower) / 20, sigma), sigma)

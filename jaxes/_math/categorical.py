@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxes._math.linalg import running_sum, squared_norm
+from jaxes._math.paths import cumulate
 
 _SIGNAL_TO_NOISE = 1.5
 
@@ -60,7 +61,7 @@ def learn(old: Categories, drawn: Array, weights: Array, counts: np.ndarray, alp
 
     fastest = 1 / math.sqrt(np.sum(counts - 1))
     beta = jnp.minimum(fastest / old.damping, 1)
-    path = (1 - beta) * old.path + jnp.sqrt(beta * (2 - beta)) * natural / length
+    path = cumulate(old.path, beta, 1, natural / length)
     noise = (1 - beta) ** 2 * old.noise + beta * (2 - beta)
     damping = old.damping * jnp.exp(beta * (noise - squared_norm(path.ravel()) / _SIGNAL_TO_NOISE))
 

@@ -56,6 +56,6 @@ def refactor(old: Covariance, symmetric: bool = False) -> tuple[Covariance, Arra
     else:
         root = linalg.cholesky(old.recent)
         factor, path = old.factor @ root, linalg.solve_lower(root, old.path[None])[0]
-    lengths = jnp.sqrt(linalg.squared_norm(factor))
+    lengths = linalg.row_lengths(factor)
     scale = jnp.max(lengths)
     return Covariance(factor / scale, jnp.eye(len(path), dtype=path.dtype), path, lengths / scale), scale

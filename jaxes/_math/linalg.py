@@ -109,6 +109,11 @@ def squared_norm(rows: Array) -> Array:
     return jnp.sum(rows * rows, axis=-1)
 
 
+def row_lengths(matrix: Array) -> Array:
+    """The spread of each coordinate of M z, for entries of moderate size."""
+    return jnp.sqrt(squared_norm(matrix))
+
+
 def norm(rows: Array) -> Array:
     """The length along the last axis, for entries of any size."""
     largest = lax.stop_gradient(jnp.max(jnp.abs(rows), axis=-1, keepdims=True))

@@ -66,14 +66,9 @@ def adapt_matrix(
     return decay * matrix + rank_one + linalg.weighted_outer(a_mu * weights, d, z)
 
 
-def sigma_factor(path: Array, k: Scalar) -> Array:
-    """`exp(k (|s|^2 / d - 1))`, but at most e: a large population on a slope makes s very long."""
-    return jnp.exp(jnp.minimum(1, k * (linalg.squared_norm(path) / len(path) - 1)))
-
-
-def row_lengths(matrix: Array) -> Array:
-    """The spread of each coordinate of M z."""
-    return jnp.sqrt(linalg.squared_norm(matrix))
+def sigma_factor(path: Array, k: Scalar, most: Scalar = 1) -> Array:
+    """`exp(k (|s|^2 / d - 1))`, but at most e^most: a large population on a slope makes s very long."""
+    return jnp.exp(jnp.minimum(most, k * (linalg.squared_norm(path) / len(path) - 1)))
 
 
 def stray_scale(lengths: Array) -> Array:

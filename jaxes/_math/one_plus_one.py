@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxes._math import linalg
 from jaxes._math.batching import select
-from jaxes._math.matrix_adaptation import row_lengths, stray_scale
+from jaxes._math.linalg import row_lengths
+from jaxes._math.matrix_adaptation import stray_scale
 from jaxes._math.paths import Scalar, cumulate_unless_paused
 
 TARGET_RATE = 2 / 11

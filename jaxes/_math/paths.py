@@ -85,7 +85,16 @@ def csa_factor(length: Array, dim: int | Array, c_sigma: Scalar, d_sigma: Scalar
     return jnp.exp(jnp.minimum(1, c_sigma / d_sigma * (length / chi(dim) - 1)))
 
 
+def filled(rate: Scalar, updates: Array) -> Array:
+    """The variance of a path that began at 0, under random selection."""
+    return 1 - (1 - rate) ** (2 * updates)
+
+
+def square_is_small(squared: Array, dim: int) -> Array:
+    """h_sigma as Akimoto writes it, from the squared length of the path."""
+    return squared < (2 + 4 / (dim + 1)) * dim
+
+
 def path_is_short(length: Array, dim: int, c_sigma: Scalar, updates: Array) -> Array:
     """h_sigma: false while sigma is growing fast. `updates` includes the present one."""
-    filled = 1 - (1 - c_sigma) ** (2 * updates.astype(length.dtype))
-    return length < jnp.sqrt(filled) * (1.4 + 2 / (dim + 1)) * chi(dim)
+    return length < jnp.sqrt(filled(c_sigma, updates.astype(length.dtype))) * (1.4 + 2 / (dim + 1)) * chi(dim)

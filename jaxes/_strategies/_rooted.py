@@ -6,7 +6,8 @@ from jax import Array
 
 from jaxes._core.gaussian import Gaussian
 from jaxes._math import linalg
-from jaxes._math.matrix_adaptation import row_lengths, stray_scale
+from jaxes._math.linalg import row_lengths
+from jaxes._math.matrix_adaptation import stray_scale
 
 
 class Rooted(Gaussian):

@@ -1,16 +1,11 @@
 """The list of methods. A line here enrols a method in `minimize`, the command line and the tests."""
 
 import dataclasses
-import difflib
 import importlib
-import re
 import types
 from collections.abc import Callable, Mapping
-from typing import TypeVar
 
 from jaxes._core.strategy import Strategy
-
-T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,17 +65,3 @@ _METHODS = {entry.factory.__name__.replace("_", "-"): entry for entry in (_entry
 def methods() -> Mapping[str, Entry]:
     """Every method by name, each with its `factory`, `kinds`, `cost` per generation and `source`."""
     return types.MappingProxyType(_METHODS)
-
-
-def look_up(what: str, name: str, table: Mapping[str, T]) -> T:
-    """The entry for a name, whatever its case, hyphens, underscores and spaces."""
-
-    def plain(text: str) -> str:
-        return re.sub(r"[-_\s]", "", text).lower()
-
-    known = {plain(key): key for key in table}
-    if plain(name) in known:
-        return table[known[plain(name)]]
-    near = [known[match] for match in difflib.get_close_matches(plain(name), known, cutoff=0.5)]
-    hint = f"Did you mean {' or '.join(near)}?" if near else f"Choose from {', '.join(table)}."
-    raise ValueError(f"There is no {what} {name!r}. {hint}")

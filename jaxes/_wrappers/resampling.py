@@ -69,6 +69,9 @@ class Resampling(Wrapper):
         same = mean is None and (factor is None or jnp.all(factor == 1))  # as a box asks after every tell
         return super().move(model, mean, factor)._replace(filled=jnp.where(same, model.filled, 0))
 
+    def forget(self, model: Model) -> Model:
+        return super().forget(model)._replace(filled=jnp.zeros_like(model.filled))
+
     def witnesses(self, model: Model) -> Any:
         return self.inner.witnesses(model.inner), model.kept.points
 

@@ -14,7 +14,7 @@ from jaxes._driver.step import Step
 from jaxes._strategies.prior.map_cma import map_cma
 from jaxes.papers._experiment import Cell, Experiment, Figures, Row, counts
 from jaxes.papers._measure import median_trial, published, run_trials
-from jaxes.problems._map_cma import uniform_start
+from jaxes.problems._starts import uniform_start
 
 _TRIALS = 100
 _STARTS = {"rosenbrock": (-2, 2), "ackley": (1, 30)}  # the others start in [1, 5]

@@ -21,7 +21,7 @@ from jaxes.papers._experiment import Cell, Experiment, Figures, Row, near, succe
 from jaxes.papers._measure import published, run_trials
 
 # The paper stops at a least eigenvalue of 1e-30. A failing CMA-ES-IM is also stopped once its best values
-# are equal to rounding, since equal values no longer shrink the distribution here.
+# are equal to rounding, since equal values do not shrink the distribution here.
 _STOP = Stop(tol_x=1e-15, tol_fun=None, tol_x_up=None, stagnation=None)
 _BASELINE_STOP = Stop(tol_x=1e-15, tol_x_up=None, stagnation=None)
 _METHODS: dict[str, Callable[..., Strategy]] = {
@@ -119,7 +119,7 @@ def _heatmap(dim: int, trials: int, seed: int) -> Figures:
         es, problem, 1000 * dim // size, trials, seed, target=problem.target, stop=_STOP
     )
     cells = [
-        Summary.of(generations * size, status == Status.TARGET)
+        Summary._of(generations * size, status == Status.TARGET)
         for generations, status in zip(states.generation.T, states.status.T)
     ]
     rates, medians = (sweep.grid(v) for v in zip(*((c.successes / trials, c.median) for c in cells)))

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxes._core import options
+from jaxes._core.options import look_up
 from jaxes._drawing import matplotlib_module
-from jaxes._strategies.registry import look_up
 from jaxes.papers import _cr_fm_nes, _fm_nes, _ma_es, _ma_es_constrained, _map_cma, _margin, _margin_multi
 from jaxes.papers._experiment import Cell, Experiment, Figures, Row
 from jaxes.papers._report import Report, describe, write

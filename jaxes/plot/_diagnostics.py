@@ -15,8 +15,8 @@ from jaxes._core.wrapper import Wrapper
 from jaxes._drawing import matplotlib_module
 from jaxes._driver.history import History
 from jaxes._driver.result import Result
+from jaxes._driver.rows import take
 from jaxes._driver.saving import named_arrays
-from jaxes._driver.scheduler import take
 from jaxes._driver.step import Step
 from jaxes.plot._common import history_of, scale_to_values
 

@@ -15,8 +15,9 @@ from jaxes._core import options
 from jaxes._math.linalg import squared_norm
 from jaxes.problems import _bbob_instances as instances
 from jaxes.problems._bbob_instances import Instance
-from jaxes.problems._map_cma import rastrigin_value, uniform_start
+from jaxes.problems._formulas import rastrigin_value, rosenbrock_terms
 from jaxes.problems._problem import Problem, as_floats, like, times
+from jaxes.problems._starts import uniform_start
 
 Formula = tuple[np.ndarray, Callable[[Any], Any]]
 
@@ -54,10 +55,6 @@ def _penalty(x: Any, reach: float = 5) -> Any:
 
 def _weighted(weights: Any, z: Any) -> Any:
     return jnp.sum(like(z, weights) * z**2)
-
-
-def _valley_terms(z: Any) -> Any:
-    return 100 * (z[:-1] ** 2 - z[1:]) ** 2 + (z[:-1] - 1) ** 2
 
 
 def _around(optimum: np.ndarray, fun: Callable[[Any], Any], penalty: float = 0) -> Formula:
@@ -119,13 +116,13 @@ def _valley_scale(dim: int) -> float:
 
 
 def _rosenbrock(at: Instance) -> Formula:
-    return _around(0.75 * at.point, lambda y: jnp.sum(_valley_terms(_valley_scale(at.dim) * y + 1)))
+    return _around(0.75 * at.point, lambda y: jnp.sum(rosenbrock_terms(_valley_scale(at.dim) * y + 1)))
 
 
 def _of_rotated_valley(at: Instance, total: Callable[[Any], Any]) -> Formula:
     scale = _valley_scale(at.dim)
     matrix = scale * at.rotation
-    return at.rotation.sum(axis=0) / (2 * scale), lambda x: total(_valley_terms(times(matrix, x) + 0.5))
+    return at.rotation.sum(axis=0) / (2 * scale), lambda x: total(rosenbrock_terms(times(matrix, x) + 0.5))
 
 
 def _rotated_rosenbrock(at: Instance) -> Formula:

@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 
-from jaxes._strategies.registry import look_up
+from jaxes._core.options import look_up
 from jaxes.problems import _cec2006, _constrained, _cr_fm_nes, _fm_nes, _ma_es, _map_cma, _margin, _multi
 from jaxes.problems._bbob import bbob
 from jaxes.problems._problem import Problem

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxes._core import options
 from jaxes.problems import _cec2006_formulas
-from jaxes.problems._constrained import competition_problem
+from jaxes.problems._competition import competition_problem
 from jaxes.problems._problem import Problem
 
 COUNT = 24

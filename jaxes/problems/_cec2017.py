@@ -14,8 +14,8 @@ import numpy as np
 from jax.numpy import cos, exp, sin
 
 from jaxes._core import options
-from jaxes.problems._constrained import competition_problem
-from jaxes.problems._map_cma import rastrigin_value
+from jaxes.problems._competition import competition_problem
+from jaxes.problems._formulas import ackley_value, rastrigin_value, rosenbrock_value
 from jaxes.problems._problem import Problem, like, times
 
 COUNT = 28
@@ -32,10 +32,6 @@ def _cumulative(v: Any) -> Any:
 
 def _valley(v: Any) -> Any:
     return _squares(v[:-1] ** 2 - v[1:])
-
-
-def _rosenbrock(v: Any) -> Any:
-    return 100 * _valley(v) + _squares(v[:-1] - 1)
 
 
 def _wide(v: Any) -> Any:
@@ -58,8 +54,7 @@ def _c07(y: Any) -> Parts:
 
 
 def _c14(y: Any) -> Parts:
-    f = 20 + math.e - 20 * exp(-0.2 * jnp.sqrt(jnp.mean(y**2))) - exp(jnp.mean(cos(2 * np.pi * y)))
-    return f, [1 - abs(y[0]) + _squares(y[1:])], [_squares(y) - 4]
+    return ackley_value(y), [1 - abs(y[0]) + _squares(y[1:])], [_squares(y) - 4]
 
 
 def _c15(y: Any) -> Parts:
@@ -102,7 +97,7 @@ _FORMULAS: dict[int, Callable[..., Parts]] = {
     2: lambda y, r: (_cumulative(y), [_wide(times(r, y))], []),
     3: lambda y: (_cumulative(y), [_wide(y)], [-jnp.sum(y * sin(np.pi * y / 10))]),
     4: lambda y: (rastrigin_value(y), [-jnp.sum(y * sin(2 * y)), jnp.sum(y * sin(y))], []),
-    5: lambda y, r1, r2: (_rosenbrock(y), [_narrow(times(r1, y)), _narrow(times(r2, y))], []),
+    5: lambda y, r1, r2: (rosenbrock_value(y), [_narrow(times(r1, y)), _narrow(times(r2, y))], []),
     6: _c06,
     7: _c07,
     8: lambda y: (jnp.max(y), [], [_cumulative(y[::2]), _cumulative(y[1::2])]),
@@ -110,7 +105,11 @@ _FORMULAS: dict[int, Callable[..., Parts]] = {
     10: lambda y: (jnp.max(y), [], [_cumulative(y), _squares(jnp.diff(y))]),
     11: lambda y: (jnp.sum(y), [jnp.prod(y)], [_squares(jnp.diff(y))]),
     12: lambda y: (rastrigin_value(y), [4 - jnp.sum(abs(y)), _squares(y) - 4], []),
-    13: lambda y: (_rosenbrock(y), [rastrigin_value(y) - 100, jnp.sum(y) - 2 * len(y), 5 - jnp.sum(y)], []),
+    13: lambda y: (
+        rosenbrock_value(y),
+        [rastrigin_value(y) - 100, jnp.sum(y) - 2 * len(y), 5 - jnp.sum(y)],
+        [],
+    ),
     **{14: _c14, 15: _c15, 16: _c16, 17: _c17, 18: _c18, 19: _c19, 20: _c20},
 }
 _HALF_WIDTHS = {4: 10.0, 5: 10.0, 6: 20.0, 7: 50.0, 9: 10.0, 19: 50.0}  # 100 for the others

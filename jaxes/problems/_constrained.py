@@ -1,19 +1,15 @@
-"""Two problems with equalities from Beyer's MA-ES tutorial, and what the constrained suites share."""
+"""Two problems with equalities from Beyer's MA-ES tutorial."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxes._core import options
-from jaxes._core.start import read_key
 from jaxes.problems._problem import Problem, as_floats
-
-# The value of a point, its inequalities and its equalities.
-Formulas = Callable[[Any], tuple[Any, list[Any], list[Any]]]
+from jaxes.problems._starts import generator
 
 _THOMSON_MINIMA = {
     **{2: 0.5, 3: 1.732050808, 4: 3.674234614, 5: 6.474691495, 6: 9.985281374, 7: 14.452977414},
@@ -23,38 +19,9 @@ _THOMSON_MINIMA = {
 _EXACT = 1e-10  # the slack of an equality, well below the accuracy asked of the value
 
 
-def _generator(key: Any) -> np.random.Generator:
-    """Starts are drawn by NumPy, so that they are float64 whether x64 is on or not."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(read_key(key))))
-
-
-def competition_problem(
-    name: str, formulas: Formulas, lower: np.ndarray, upper: np.ndarray, **known: Any
-) -> Problem:
-    """A problem under the rules of the CEC competitions: a uniform start, and tolerances of 1e-4."""
-    _, inequalities, equalities = jax.eval_shape(lambda x: formulas(x), lower)
-
-    def part(index: int) -> Callable[[Any], Any]:
-        return lambda x: jnp.hstack(formulas(as_floats(x))[index])
-
-    return Problem(
-        name,
-        len(lower),
-        lambda x: formulas(as_floats(x))[0],
-        lambda key: _generator(key).uniform(lower, upper),
-        None,
-        tolerance=1e-4,
-        bounds=(lower, upper),
-        ineq=part(1) if inequalities else None,
-        eq=part(2) if equalities else None,
-        eq_tol=1e-4 if equalities else None,
-        **known,
-    )
-
-
 def _on_surface(name: str, dim: int, fun: Any, eq: Any, optimum: Any, minimum: float | None) -> Problem:
     def x0(key: Any) -> np.ndarray:
-        return _generator(key).standard_normal(dim)
+        return generator(key).standard_normal(dim)
 
     return Problem(name, dim, fun, x0, 0.3, optimum, minimum, 1e-8, eq=eq, eq_tol=_EXACT)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxes._core import options
+from jaxes.problems._formulas import rosenbrock_value
 from jaxes.problems._problem import Problem, as_floats, like
 
 
@@ -40,12 +41,7 @@ def cigar(dim: int = 40) -> Problem:
 def rosenbrock(dim: int = 40) -> Problem:
     """A curved valley that leads from the start at 0 to the optimum at 1; it has a local minimum too."""
     dim = options.whole("dim", dim, 2)
-
-    def fun(x: Any) -> Any:
-        x = as_floats(x)
-        return jnp.sum(100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (x[..., :-1] - 1) ** 2, axis=-1)
-
-    return Problem("rosenbrock", dim, fun, np.zeros(dim), 0.5, np.ones(dim))
+    return Problem("rosenbrock", dim, rosenbrock_value, np.zeros(dim), 0.5, np.ones(dim))
 
 
 def _implicitly_constrained(problem: Problem, allowed: Callable[[Any], Any]) -> Problem:

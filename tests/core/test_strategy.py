@@ -134,3 +134,21 @@ def test_strategies_are_immutable_values():
 def test_a_slip_is_named(slip, error, message):
     with pytest.raises(error, match=message):
         slip()
+
+
+@pytest.mark.parametrize("es", [jaxes.nsga2(popsize=4), jaxes.mo_cma_es(popsize=4)], ids=lambda es: es.name)
+def test_forgetting_the_best_drops_the_values_of_a_front(es):
+    xs, pending = es.ask(es.init(jax.random.key(0), jnp.zeros(2), 1.0))
+    xs, pending = es.ask(es.replace(es.tell(pending, xs - 100), forget_best=True))
+    points, values = es.best(es.tell(pending, xs**2))
+    known = np.isfinite(values[:, 0])
+    assert known.any()
+    np.testing.assert_allclose(values[known], points[known] ** 2)
+
+
+def test_forgetting_the_best_drops_the_values_of_a_half_filled_generation():
+    es = jaxes.with_resampling(jaxes.snes(popsize=4))
+    pending = es.ask(es.init(jax.random.key(0), jnp.zeros(2), 1.0))[1]
+    state = es.tell(pending, jnp.array([1, 2, np.nan, np.nan]))
+    assert es.ask(state)[1].active.sum() == 2
+    assert es.ask(es.replace(state, forget_best=True))[1].active.all()

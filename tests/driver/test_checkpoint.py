@@ -81,6 +81,36 @@ def test_a_file_from_another_set_up_is_refused_and_kept(tmp_path, changes, messa
     assert (tmp_path / "run").read_bytes() == before
 
 
+def chosen(*choices):
+    return {"space": (jaxes.Categorical(choices), jaxes.Real())}
+
+
+def correlated(by):
+    return {"x0": [1.0, 1.0], "method": jaxes.cma_es(correlation=np.array([[1, by], [by, 1]]))}
+
+
+def walled(at):
+    return {"x0": [3.0, 3.0], "method": "snes", "ineq": lambda x: at - x[0]}
+
+
+@pytest.mark.parametrize(
+    ("setup", "first", "second", "message"),
+    [
+        (chosen, ("relu", np.tanh, None), (None, np.tanh, "relu"), "space was"),
+        (correlated, (0.5,), (0.6,), "correlation of cma-es was"),
+        (walled, (0.0,), (2.0,), "ineq or eq has changed"),
+    ],
+)
+def test_other_choices_arrays_or_constraints_are_another_set_up(tmp_path, setup, first, second, message):
+    def run(values, max_evals):
+        settings = {"max_evals": max_evals, "checkpoint": tmp_path / "run", "restarts": False}
+        return jaxes.minimize(lambda x: x[1] ** 2, **setup(*values), **settings)
+
+    assert run(first, 30).nfev < run(first, 60).nfev
+    with pytest.raises(ValueError, match=message):
+        run(second, 90)
+
+
 @shared
 def test_a_cut_file_is_refused_and_kept(tmp_path):
     search(tmp_path / "run", max_evals=60)

@@ -25,13 +25,13 @@ def test_the_distribution_counts_every_pair_of_trial_and_target():
 
 def test_ert_charges_a_failed_trial_with_all_that_it_spent():
     np.testing.assert_allclose(HISTORY.ert(TARGETS), [50 / 3, 80 / 2, np.inf])
-    assert HISTORY.ert(0) == Summary.of(NFEV[:, -1], [True, False, False]).ert == 90
+    assert HISTORY.ert(0) == Summary._of(NFEV[:, -1], [True, False, False]).ert == 90
 
 
 def test_one_trial_has_no_leading_axis_and_one_without_steps_reaches_nothing():
     alone = History({name: rows[0] for name, rows in HISTORY.items()})
     assert alone.runtimes(1) == alone.ert(1) == 20
-    empty = History.of(Log.of(2).table())
+    empty = History._of(Log.of(2).table())
     assert empty.ert(1) == np.inf
     assert empty.ecdf(TARGETS)[0].size == 0
 
@@ -40,7 +40,7 @@ def test_one_trial_has_no_leading_axis_and_one_without_steps_reaches_nothing():
 def test_thinning_delays_a_runtime_by_no_more_than_is_documented(steps):
     log, nfev = Log.of(1), np.arange(1, steps + 1)
     log.append(0, {"nfev": nfev, "fun": -1.0 * nfev, "sigma": np.ones(steps)})
-    delay = History.of(log.table()).runtimes(-nfev)[0] - nfev
+    delay = History._of(log.table()).runtimes(-nfev)[0] - nfev
     assert 0 == delay.min() <= delay.max() <= steps / 255
 
 

@@ -169,7 +169,7 @@ def test_history_is_thinned_and_keeps_what_a_function_returns():
 
 
 def test_summary_statistics():
-    summary = jaxes._driver.result.Summary.of([100, 200, 600, 1100], [True, True, True, False])
+    summary = jaxes._driver.result.Summary._of([100, 200, 600, 1100], [True, True, True, False])
     assert (summary.successes, summary.mean, summary.median, summary.iqr) == (3, 300, 200, 250)
     assert (summary.sp1, summary.ert) == pytest.approx((400, 2000 / 3))
     assert summary.std == pytest.approx(70_000**0.5)
@@ -218,3 +218,11 @@ def test_a_slip_is_named_before_anything_compiles(arguments, error, message, com
     with pytest.raises(error, match=message):
         jaxes.minimize(**{"fun": shifted, "x0": X0, "trials": 5} | arguments)
     assert not compilations
+
+
+def test_an_infinite_budget_is_no_budget():
+    def past_the_default(so_far):
+        return so_far.nfev > 1.1e6
+
+    settings = {"method": jaxes.sa_es(popsize=1000), "stop": False, "callback": past_the_default}
+    assert jaxes.minimize(lambda x: 0 * x[0], [0.0], max_evals=np.inf, **settings).status == Status.CALLBACK

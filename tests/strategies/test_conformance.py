@@ -4,6 +4,7 @@ Compiling dominates the time, so the checks of one method run in one process and
 """
 
 import functools
+import inspect
 import pickle
 import re
 from pathlib import Path
@@ -266,6 +267,15 @@ def test_minimize_calls_on_a_gpu_what_the_manual_lists(case):
     page = (Path(__file__).parents[2] / "docs" / "accelerators.md").read_text()
     listed = re.search(rf"(?m)^\|[^|]*`{case.name}`[^|]*\|([^|]*)\|([^|]*)\|$", page)
     assert found == ([cell.strip() for cell in listed.groups()] if listed else ["nothing", ""])
+
+
+@pytest.mark.parametrize("name", jaxes.methods())
+def test_none_means_the_default_of_a_real_option(name):
+    factory = jaxes.methods()[name].factory
+    real = [
+        key for key, option in inspect.signature(factory).parameters.items() if type(option.default) is float
+    ]
+    assert jax.tree.flatten(factory(**dict.fromkeys(real))) == jax.tree.flatten(factory())
 
 
 def test_float32_stays_float32_while_x64_is_on(case):

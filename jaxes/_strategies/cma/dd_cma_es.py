@@ -88,9 +88,9 @@ class DiagonalDecoding(Gaussian):
 
         sigma_path = paths.cumulate(model.sigma_path, self.c_sigma, self.mu_eff, positive @ z)
         squared = linalg.squared_norm(sigma_path)
-        filled = 1 - (1 - self.c_sigma) ** (2 * self.constant(updates))
+        filled = paths.filled(self.c_sigma, self.constant(updates))
         growth = self.c_sigma / self.d_sigma * (jnp.sqrt(squared) / paths.chi(self.dim) - jnp.sqrt(filled))
-        h = self.constant(squared / filled < (2 + 4 / (self.dim + 1)) * self.dim)
+        h = self.constant(paths.square_is_small(squared / filled, self.dim))
         shortened = paths.negative_scaled(negative, z)
 
         def terms(rates: Rates, old: Path) -> tuple[Path, Array, Array, Array]:
@@ -123,7 +123,7 @@ class DiagonalDecoding(Gaussian):
         values, vectors = linalg.eigh(model.recent)
         values *= 0.75 / jnp.maximum(-values[0], 0.75)
         factor = model.root @ (vectors * jnp.sqrt(1 + values)[None, :])
-        lengths = jnp.sqrt(linalg.squared_norm(factor))
+        lengths = linalg.row_lengths(factor)
         axes, sizes = linalg.principal_axes(factor / lengths[:, None])
         return _rescaled(model, lengths)._replace(
             root=linalg.weighted_outer(sizes, axes.T, axes.T),
@@ -150,12 +150,12 @@ def dd_cma_es(*, popsize: int | None = None, gap: int | None = None) -> Strategy
     O(popsize d^2) time and O(d^2) memory, but several times as long as one of `cma_es`.
 
     Args:
-        popsize: Samples in a generation; 4 + floor(3 ln d) by default.
+        popsize: Samples in a generation, at least 3; 4 + floor(3 ln d) by default.
         gap: Generations between decompositions. By default max(1, floor(1 / (d (c_1 + c_mu)))), which is
             ten times the paper's.
 
     Reference: Y. Akimoto, N. Hansen, "Diagonal Acceleration for Covariance Matrix Adaptation Evolution
     Strategies", 2020.
     """
-    static = {"popsize": options.whole("popsize", popsize, 2), "gap": options.whole("gap", gap)}
+    static = {"popsize": options.whole("popsize", popsize, 3), "gap": options.whole("gap", gap)}
     return Strategy("dd-cma-es", DiagonalDecoding, static, {})

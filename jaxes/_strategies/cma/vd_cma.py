@@ -12,7 +12,7 @@ from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math import diagonal_rank_one, linalg, paths
 from jaxes._math.paths import Scalar
-from jaxes._math.ranks import default_popsize, effective_size, positive_weights, rank
+from jaxes._math.ranks import default_popsize, effective_size, positive_weights, rank, usual_pivot
 from jaxes._strategies._restricted import DiagonalRankOne
 from jaxes._strategies.cma._base import rate_options
 
@@ -30,7 +30,7 @@ class VDCMA(DiagonalRankOne):
         super().__init__(layout)
         dim = self.dim
         self.size = popsize or default_popsize(dim)
-        weights = positive_weights(self.size, (self.size + 1) / 2)
+        weights = positive_weights(self.size, usual_pivot(self.size))
         self.weights = self.constant(weights)
         self.mu_eff = mu_eff = effective_size(weights)
         self.c_sigma = options.or_default(rates["c_sigma"], 1 / (2 + 2 * math.sqrt(dim / mu_eff)))
@@ -49,7 +49,7 @@ class VDCMA(DiagonalRankOne):
         y_w = weights @ y
         sigma_path = paths.cumulate(model.sigma_path, self.c_sigma, self.mu_eff, weights @ z)
         squared = linalg.squared_norm(sigma_path)
-        h = self.constant(squared < (2 + 4 / (self.dim + 1)) * self.dim)
+        h = self.constant(paths.square_is_small(squared, self.dim))
         path = paths.cumulate(model.path, self.c_c, self.mu_eff, h * y_w)
 
         v, factors = diagonal_rank_one.learn(model.direction, self.c_mu * weights, y, h * self.c_1, path)

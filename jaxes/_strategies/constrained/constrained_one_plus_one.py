@@ -11,7 +11,7 @@ from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math import linalg, one_plus_one
 from jaxes._math.batching import select
-from jaxes._math.matrix_adaptation import row_lengths
+from jaxes._math.linalg import row_lengths
 from jaxes._math.one_plus_one import Parent
 from jaxes._math.paths import Scalar
 from jaxes._strategies.constrained._interior import Interior, interior_options

@@ -14,8 +14,8 @@ from jaxes._core.constraints import equality_options, function_option
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math import linalg, paths, repair
 from jaxes._math import matrix_adaptation as ma
+from jaxes._math import paths, repair
 from jaxes._math.batching import lazily, select
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
@@ -150,7 +150,7 @@ class EpsMAgES(Repairing):
         sound = jnp.all(jnp.abs(matrix) <= _LARGEST_ENTRY)
         matrix = jnp.where(sound & self.adapt_matrix, matrix, self.identity())
         path = jnp.where(sound, path, 1)
-        factor = jnp.exp(rates.k * (linalg.squared_norm(path) / self.dim - 1))
+        factor = ma.sigma_factor(path, rates.k, jnp.inf)
         factor = jnp.minimum(factor, self._largest_sigma(model) / jnp.max(model.sigma))
         mean = model.mean + model.sigma * (weights @ steps.y)
         return self.with_matrix(model._replace(mean=mean, sigma=model.sigma * factor, path=path), matrix)

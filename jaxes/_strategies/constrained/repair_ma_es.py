@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxes._core import options
 from jaxes._core.box import box_options
-from jaxes._core.constraints import DEFAULT_EQ_TOL, equality_options
+from jaxes._core.constraints import DEFAULT_EQ_TOL, equality_options, total_miss
 from jaxes._core.gaussian import Steps
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
@@ -70,7 +70,7 @@ class RepairMAES(Repairing):
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         basis, matrix = self.surfaces.first_steps(sigma)
-        fields = (matrix, ma.row_lengths(matrix), self.zeros(self.free), sigma, basis, None)
+        fields = (matrix, linalg.row_lengths(matrix), self.zeros(self.free), sigma, basis, None)
         model = Model(mean, sigma, *fields, jnp.array(False), jnp.zeros((), jnp.int32))
         return model._replace(inverse=self._solved(model, self.identity()).T) if self.evolved else model
 
@@ -120,8 +120,7 @@ class RepairMAES(Repairing):
 
     def checked(self, sample: Sample, values: Array, calls: Array) -> Sample:
         if self.surfaces.size:
-            misses = jnp.abs(self.surfaces.values(sample.points))
-            violation = jnp.sum(jnp.where(misses <= self.constraints.eq_tol, 0, misses), axis=1)
+            violation = total_miss(self.surfaces.values(sample.points), self.constraints.eq_tol)
             sample = sample._replace(violation=jnp.where(jnp.isnan(violation), jnp.inf, violation))
         return super().checked(sample, values, calls)
 

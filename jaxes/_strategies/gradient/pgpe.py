@@ -60,6 +60,6 @@ def pgpe(
     """
     popsize = options.even_popsize(popsize)  # a spread is learned by comparing pairs
     static, numeric = shared_options(popsize, optimizer, sigma_schedule, shaping, learning_rate)
-    numeric["sigma_rate"] = options.number("sigma_rate", sigma_rate, ends="[)")
-    numeric["max_change"] = options.number("max_change", max_change)
+    numeric["sigma_rate"] = options.number("sigma_rate", options.or_default(sigma_rate, 0.1), ends="[)")
+    numeric["max_change"] = options.number("max_change", options.or_default(max_change, 0.2))
     return Strategy("pgpe", PGPE, static, numeric)

@@ -42,7 +42,9 @@ class Grid:
         if lower is not None or upper is not None:
             raise ValueError("Pass bounds or a space, not both: give each jaxes.Real its own bounds.")
         low, high = (side.astype(layout.dtype) for side in layout.space.ends())
-        return cls(low, high, layout.space.flat(lambda v: v.discrete), layout.space.flat(lambda v: v.ordered))
+        return cls(
+            low, high, layout.space.flat(lambda v: v._discrete), layout.space.flat(lambda v: v._ordered)
+        )
 
     def require_order(self, instead: str) -> "Grid":
         """The grid, unless it has categories, for which the method `instead` is."""

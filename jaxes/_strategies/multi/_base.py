@@ -79,6 +79,10 @@ class Population(Method):
         """The average parent; for a category, that of the first."""
         return jnp.where(self.grid.ordered, jnp.mean(model.points, axis=0), model.points[0])
 
+    def forget(self, model: Any) -> Any:
+        """The parents lose their values, and the next tell evaluates them."""
+        return model._replace(values=self.no_values(), begun=jnp.array(False))
+
     def front(self, model: Any) -> tuple[Array, Array]:
         return model.points, model.values
 

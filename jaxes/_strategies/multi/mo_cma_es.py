@@ -13,8 +13,8 @@ from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math import hypervolume, linalg, one_plus_one, pareto
 from jaxes._math.batching import select
+from jaxes._math.linalg import row_lengths
 from jaxes._math.margin import Marginal, correct, default_alpha
-from jaxes._math.matrix_adaptation import row_lengths
 from jaxes._math.noise import normal
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
@@ -173,7 +173,7 @@ class MOCMA(Population):
             anchor, offset = jax.vmap(self.grid.position, (0, None))(shifted, model.soft)
             points = jax.vmap(self.grid.point, (0, 0, None))(anchor, offset, model.soft)
             parents = parents._replace(anchor=anchor, offset=offset)
-            model = model._replace(points=points, values=self.no_values(), begun=jnp.array(False))
+            model = self.forget(model._replace(points=points))
         return model._replace(parents=parents)
 
 

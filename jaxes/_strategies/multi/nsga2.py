@@ -111,7 +111,7 @@ class NSGA2(Population):
         if mean is None:
             return model
         points = self._on_grid(model.points + (mean - self.mean(model))[None])
-        return model._replace(points=points, values=self.no_values(), begun=jnp.array(False))
+        return self.forget(model._replace(points=points))
 
 
 def nsga2(
@@ -146,7 +146,7 @@ def nsga2(
     """
     static, numeric = population_options(space, popsize, objectives, lower, upper, scatter)
     rates = {
-        "eta_crossover": options.number("eta_crossover", eta_crossover, ends="[)"),
-        "eta_mutation": options.number("eta_mutation", eta_mutation, ends="[)"),
+        "eta_crossover": options.number("eta_crossover", options.or_default(eta_crossover, 15.0), ends="[)"),
+        "eta_mutation": options.number("eta_mutation", options.or_default(eta_mutation, 20.0), ends="[)"),
     }
     return Strategy("nsga2", NSGA2, static, rates | numeric)

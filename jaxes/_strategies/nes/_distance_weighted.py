@@ -68,7 +68,7 @@ class DistanceWeighted(Gaussian):
         return linalg.solve(model.axes, y @ model.basis)
 
     def std(self, model: Model) -> Array:
-        return model.sigma * jnp.sqrt(linalg.squared_norm(model.basis @ model.axes))
+        return model.sigma * linalg.row_lengths(model.basis @ model.axes)
 
     def extent(self, model: Model) -> tuple[Array, Array]:
         return model.mean, model.sigma * jnp.sqrt(jnp.max(model.variances))  # `std` would cost d^3

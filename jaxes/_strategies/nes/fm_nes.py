@@ -14,13 +14,19 @@ from jaxes._math import linalg, paths
 from jaxes._math.batching import select
 from jaxes._math.exponential import exponential_change
 from jaxes._math.paths import Scalar
-from jaxes._strategies.nes._distance_weighted import DistanceWeighted, Model, shared_options
+from jaxes._strategies.nes._distance_weighted import DistanceWeighted, Gradient, Model, shared_options
 
 
 class Ridge(NamedTuple):
     dual: Array  # (d, d), the transposed inverse of A
     path: Array  # (d,), E^T p_c
     clean: Array  # whether every sample so far was feasible
+
+
+def _descended(dual: Array, z: Array, dual_image: Array, gradient: Gradient) -> Array:
+    """The transposed inverse of A, after A has followed the gradient."""
+    change = exponential_change(z, -gradient.log_change, dual_image, lambda matrix: dual @ matrix)
+    return (dual + change) * (1 / gradient.row_factors)[:, None]
 
 
 class FMNES(DistanceWeighted):
@@ -59,16 +65,18 @@ class FMNES(DistanceWeighted):
             fresh = self.start(None, model.mean, model.sigma), Steps(steps.z, steps.z), z, z
             model, steps, image, dual_image = select(undone, fresh, (model, steps, image, dual_image))
 
-        dual = model.ridge.dual
         model, gradient = self.descend(model, steps, image, fitness)
         path = paths.cumulate(model.ridge.path, self.c_c, self.mu_eff, gradient.step)
-        u = jnp.where(undone, path, path @ old_dual)  # B^-1 p_c
-        dual += exponential_change(z, -gradient.log_change, dual_image, lambda matrix: dual @ matrix)
-        dual *= (1 / gradient.row_factors)[:, None]
+        dual = _descended(model.ridge.dual, z, dual_image, gradient)
+        model = model._replace(ridge=Ridge(dual, path, clean))
 
-        # B <- B expm(c_1 / 2 (u u^T - |u|^2 / d I)), if nothing was infeasible or B has one long axis.
+        # The rank-one update, if nothing was infeasible or B has one long axis.
         rate = jnp.where(clean | self._on_ridge(model.variances), self.c_1, 0) if self.gate else self.c_1
-        squared = linalg.squared_norm(u)
+        return self._rank_one(model, rate, jnp.where(undone, path, path @ old_dual))  # u = B^-1 p_c
+
+    def _rank_one(self, model: Model, rate: Array, u: Array) -> Model:
+        """B <- B expm(rate / 2 (u u^T - |u|^2 / d I)), and likewise its inverse."""
+        squared, dual = linalg.squared_norm(u), model.ridge.dual
         t = rate / 2 * squared
         u /= jnp.sqrt(jnp.where(squared > 0, squared, 1))
         along, shrink = model.axes @ u, jnp.exp(-t / self.dim)
@@ -76,7 +84,7 @@ class FMNES(DistanceWeighted):
         return model._replace(
             axes=shrink * (model.axes + jnp.outer(jnp.expm1(t) * along, u)),
             variances=shrink**2 * (model.variances + jnp.expm1(2 * t) * along**2),
-            ridge=Ridge(dual, path, clean),
+            ridge=model.ridge._replace(dual=dual),
         )
 
     def witnesses(self, model: Model) -> Any:
@@ -136,7 +144,7 @@ def fm_nes(
     """
     switches = {"gate": options.flag("gate", gate), "reset": options.flag("reset", reset)}
     numeric = {
-        "beta": options.number("beta", beta, 1, ends="[)"),
+        "beta": options.number("beta", options.or_default(beta, 1.2), 1, ends="[)"),
         "c_sigma": options.number("c_sigma", c_sigma, 0, 1, ends="(]"),
         "c_c": options.number("c_c", c_c, 0, 1, ends="(]"),
         "c_1": options.rate("c_1", c_1),

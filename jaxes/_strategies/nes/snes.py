@@ -60,7 +60,7 @@ def snes(*, popsize: int | None = None, eta_m: Scalar = 1.0, eta_sigma: Scalar |
     Evolution Strategies", 2011.
     """
     numeric = {
-        "eta_m": options.number("eta_m", eta_m),
+        "eta_m": options.number("eta_m", options.or_default(eta_m, 1.0)),
         "eta_sigma": options.number("eta_sigma", eta_sigma, ends="[)"),
     }
     return Strategy("snes", SNES, {"popsize": options.whole("popsize", popsize, 4)}, numeric)

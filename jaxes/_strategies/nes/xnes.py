@@ -58,7 +58,7 @@ class XNES(Rooted):
             mean=model.mean + self.eta_m * model.sigma * (weights @ y),
             sigma=model.sigma * jnp.exp(self.eta_sigma / 2 * g_sigma),
             matrix=matrix,
-            lengths=jnp.sqrt(linalg.squared_norm(matrix)),
+            lengths=linalg.row_lengths(matrix),
         )
 
 
@@ -88,7 +88,7 @@ def xnes(
     paper, arXiv 2108.09455.
     """
     numeric = {
-        "eta_m": options.number("eta_m", eta_m),
+        "eta_m": options.number("eta_m", options.or_default(eta_m, 1.0)),
         "eta_sigma": options.number("eta_sigma", eta_sigma, ends="[)"),
         "eta_b": options.number("eta_b", eta_b, ends="[)"),
     }

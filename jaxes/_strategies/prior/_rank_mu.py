@@ -8,7 +8,7 @@ from jaxes._core import options
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._math import covariance, paths
-from jaxes._math.ranks import effective_size, positive_weights, rank
+from jaxes._math.ranks import effective_size, positive_weights, rank, usual_pivot
 from jaxes._strategies.cma._base import Factored
 
 
@@ -25,7 +25,7 @@ class RankMu(Factored):
     def __init__(self, layout: Layout, *, popsize: int | None, c_m: paths.Scalar, c_mu: Array | None) -> None:
         super().__init__(layout)
         self.size = popsize or max(4 * self.dim, 16)
-        weights = positive_weights(self.size, (self.size + 1) / 2)
+        weights = positive_weights(self.size, usual_pivot(self.size))
         usual = paths.rank_mu_rate(self.dim, effective_size(weights))
         self.weights, self.c_m, self.c_mu = self.constant(weights), c_m, options.or_default(c_mu, usual)
         self.period = covariance.refresh_gap(self.dim, usual) if c_mu is None else 1

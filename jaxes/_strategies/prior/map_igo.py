@@ -116,7 +116,7 @@ def map_igo(
     if delta is not None and not options.is_traced(gamma) and np.all(np.asarray(gamma) == 0):
         raise ValueError("delta has no effect while gamma is 0; pass its weight too, such as gamma=0.1.")
     numeric = {
-        "gamma": options.number("gamma", gamma, ends="[)"),
+        "gamma": options.number("gamma", options.or_default(gamma, 0.0), ends="[)"),
         "delta": jax.tree.map(lambda leaf: options.number("delta", leaf, -np.inf), as_arrays(delta)),
         "psi": _read_psi(psi),
         "nu": options.number("nu", nu),

@@ -14,7 +14,7 @@ from jaxes._core.space import Space, read_space
 from jaxes._core.strategy import Strategy
 from jaxes._core.variables import Binary
 from jaxes._math.paths import Scalar
-from jaxes._math.ranks import default_popsize, positive_weights, rank
+from jaxes._math.ranks import default_popsize, positive_weights, rank, usual_pivot
 
 
 class Model(NamedTuple):
@@ -46,7 +46,7 @@ class PBIL(Method):
             if not isinstance(variable, Binary):
                 raise ValueError(f'pbil searches bits only, not {variable!r}; use "cat-cma-margin".')
         self.size = popsize or default_popsize(self.dim)
-        self.weights = self.constant(positive_weights(self.size, (self.size + 1) / 2))
+        self.weights = self.constant(positive_weights(self.size, usual_pivot(self.size)))
         self.a, self.b = self.constant(layout.broadcast(a, "a")), self.constant(layout.broadcast(b, "b"))
         eta = options.or_default(eta, max(self.dim, 4) ** -0.5)
         self.eta = eta / jnp.maximum(1, eta * (self.a + self.b - 1))

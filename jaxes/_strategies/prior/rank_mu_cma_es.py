@@ -23,5 +23,5 @@ def rank_mu_cma_es(*, popsize: int | None = None, c_m: Scalar = 1.0, c_mu: Scala
 
     Reference: section 2.1 of R. Hamano, S. Shirakawa, M. Nomura, arXiv 2406.16506.
     """
-    numeric = {"c_m": options.number("c_m", c_m), "c_mu": options.rate("c_mu", c_mu)}
+    numeric = {"c_m": options.number("c_m", options.or_default(c_m, 1.0)), "c_mu": options.rate("c_mu", c_mu)}
     return Strategy("rank-mu-cma-es", RankMu, {"popsize": options.whole("popsize", popsize, 4)}, numeric)

@@ -15,6 +15,7 @@ from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math.batching import lazily, select
+from jaxes._math.box import difference_step
 from jaxes._math.linalg import norm, squared_norm
 from jaxes._math.quadratic_model import backtrack, bfgs, minimum_within
 from jaxes._strategies.scouts._base import Scout
@@ -60,10 +61,7 @@ class SQP(Scout):
         return jnp.append(~model.searching & free, model.searching | jnp.isnan(model.values[0]))
 
     def sample(self, model: Model, key: Array) -> Sample:
-        width = self.eps**0.5 * jnp.maximum(jnp.abs(model.mean), model.sigma / 10)
-        width = jnp.where(
-            self.upper - model.mean >= jnp.minimum(width, model.mean - self.lower), width, -width
-        )
+        width = difference_step(model.mean, model.sigma / 10, self.lower, self.upper)
         offsets = jnp.concatenate([jnp.diag(width), (model.sigma * (model.step @ model.basis))[None]])
         points = self.constraints.pinned(
             jnp.clip(model.mean[None] + offsets, self.lower[None], self.upper[None])

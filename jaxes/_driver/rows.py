@@ -1,0 +1,16 @@
+"""Tables on the host: pytrees of NumPy arrays with a row for each trial."""
+
+from typing import Any
+
+import jax
+
+
+def take(tree: Any, rows: Any) -> Any:
+    """Some rows of each leaf."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def put(table: Any, rows: Any, values: Any) -> None:
+    """Overwrite some rows of each leaf of `table`."""
+    for leaf, value in zip(jax.tree.leaves(table), jax.tree.leaves(values)):
+        leaf[rows] = value
