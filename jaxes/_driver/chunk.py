@@ -31,9 +31,9 @@ class Burst(NamedTuple):
     lap_steps: int
 
     @classmethod
-    def of(cls, shapes: Shapes) -> "Burst":
-        """A lap is a period, unless trials end their generations at different steps."""
-        lap_steps = shapes.period if shapes.always_completes else 1
+    def of(cls, shapes: Shapes, traced: bool) -> "Burst":
+        """A lap is a period, unless generations end at odd steps or a history must see each refresh."""
+        lap_steps = shapes.period if shapes.always_completes and not traced else 1
         return cls(math.ceil(_BURST_STEPS / lap_steps), lap_steps)
 
     @property

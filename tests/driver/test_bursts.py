@@ -23,11 +23,15 @@ def fun(x):
 
 
 @pytest.mark.parametrize(
-    ("method", "burst"),
-    [(jaxes.cma_es(gap=3), Burst(4, 3)), (jaxes.with_resampling(jaxes.cma_es(gap=3)), Burst(12, 1))],
-    ids=["refreshes at fixed places", "refreshes in a branch"],
+    ("method", "history", "burst"),
+    [
+        (jaxes.cma_es(gap=3), False, Burst(4, 3)),
+        (jaxes.cma_es(gap=3), True, Burst(12, 1)),
+        (jaxes.with_resampling(jaxes.cma_es(gap=3)), False, Burst(12, 1)),
+    ],
+    ids=["refreshes at fixed places", "a history", "generations of several steps"],
 )
-def test_bursts_take_the_course_of_the_loop_wherever_chunks_end(method, burst, monkeypatch):
+def test_bursts_take_the_course_of_the_loop_wherever_chunks_end(method, history, burst, monkeypatch):
     def search(accelerator, chunk):
         def pace(self, *_):
             assert self.evaluator.burst == (burst if accelerator else None)
@@ -35,9 +39,9 @@ def test_bursts_take_the_course_of_the_loop_wherever_chunks_end(method, burst, m
 
         monkeypatch.setattr(traced, "_on_accelerator", lambda: accelerator)
         monkeypatch.setattr(scheduler.Scheduler, "_pace", pace)
-        result = jaxes.minimize(fun, [3.0] * 4, method=method, trials=5, target=1e-6, history=True)
+        result = jaxes.minimize(fun, [3.0] * 4, method=method, trials=5, target=1e-6, history=history)
         assert result.success.all() and len(set(result.nit)) > 1
-        return result.state, result.history.fun, result.nfev
+        return result.state, result.nfev, dict(result.history or {})
 
     looped, uneven, whole = search(False, 7), search(True, 7), search(True, 48)
     assert_trees_close(uneven, looped, atol=1e-8)
@@ -82,6 +86,5 @@ def test_a_slow_device_still_gets_whole_bursts(monkeypatch):
     monkeypatch.setattr(traced, "_on_accelerator", lambda: True)
     monkeypatch.setattr(scheduler, "_CHUNK_SECONDS", 0)
     monkeypatch.setattr(traced.TracedEvaluator, "advance", lambda *a: (asked.append(a[-1]), advance(*a))[1])
-    settings = {"trials": 5, "target": 1e-6, "history": True, "max_evals": 8 * 30}
-    jaxes.minimize(fun, [3.0] * 4, method=jaxes.cma_es(gap=3), **settings)
+    jaxes.minimize(fun, [3.0] * 4, method=jaxes.cma_es(gap=3), trials=5, target=1e-6, max_evals=8 * 30)
     assert asked == [12, 12, 12]

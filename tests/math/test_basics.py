@@ -66,7 +66,8 @@ def test_the_product_of_reflections_is_the_q_of_lapack(shape, condition):
 def test_axes_by_eigh_keep_singular_values_whose_squares_are_lost_in_rounding(dtype, condition):
     left, right = np.linalg.qr(np.random.default_rng(0).normal(size=(2, 12, 12)))[0]
     sizes = np.geomspace(1, 1 / condition, 12)
-    axes, found = linalg.axes_by_eigh((left * sizes @ right).astype(dtype))
+    with jax.default_matmul_precision("highest"):  # as in every refresh
+        axes, found = jax.device_get(linalg.axes_by_eigh((left * sizes @ right).astype(dtype)))
     close = functools.partial(np.testing.assert_allclose, rtol=0, atol=4 * len(sizes) * np.finfo(dtype).eps)
     close(found, sizes)
     close(axes.T @ axes, np.eye(12))

@@ -257,7 +257,7 @@ def test_minimize_calls_on_a_gpu_what_the_manual_lists(case):
         start = jax.vmap(lambda key: es.init(key, x0, subject.sigma0))
         states = jax.eval_shape(start, np.zeros((TRIALS, 2), np.uint32))
         rules = Rules.of(target=0.0, budget=np.zeros((TRIALS, 2), np.int32))
-        apart = chunk.Burst.of(shapes_of(es, states.layout)).lap_steps > 1
+        apart = chunk.Burst.of(shapes_of(es, states.layout), False).lap_steps > 1
         functions = batched(subject.fun, (), calling, states.layout), None
         step = functools.partial(chunk.step_block, calling, False, not apart, es, functions)
         found = [calls_in(lowered("cuda", step, rules, states, np.True_)), ""]
