@@ -3,7 +3,8 @@
     python -m bench.coco.mixint [--instances 1 2] [--dims 10 20] [--solvers jaxes cmaes pycma]
 
 Each solver gets 2,000 d evaluations, the same sequence of starts, a fifth of each range as its first
-spread, and restarts that double its own default population when its own rules stop it. The score is the
+spread, and restarts that double its own default population when its own rules stop it. Ours is
+`minimize` with its defaults, which spends the first start on a search along the axes. The score is the
 number of targets reached: 51 for each problem, from 1e2 down to 1e-8 above the optimum.
 """
 
@@ -60,7 +61,7 @@ class Task:
         return int(np.sum(self.best <= self.minimum + TARGETS))
 
 
-def with_jaxes(task: Task, method: Any = "auto") -> None:
+def with_jaxes(task: Task) -> None:
     n, runs = task.integers, {}
 
     def x0(key: jax.Array) -> Any:
@@ -73,8 +74,6 @@ def with_jaxes(task: Task, method: Any = "auto") -> None:
         x0,
         tuple(np.split(task.sigma, [n])),
         space=(jaxes.Integer(task.lower[:n], task.upper[:n]), jaxes.Real(task.lower[n:], task.upper[n:])),
-        method=method,
-        restarts="ipop",
         seed=task.problem.index,
         target=task.minimum + TARGETS[-1],
         max_evals=task.budget,
@@ -146,7 +145,7 @@ def scores(solve: Callable[[Task], None], dim: int, instance: int) -> list[int]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--instances", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3, 4])
     parser.add_argument("--dims", type=int, nargs="+", default=[10, 20])
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
     flags = parser.parse_args()

@@ -139,11 +139,12 @@ class Campaign:
     def begin(self) -> None:
         """Start the first run of every trial."""
         trials, accounts, earlier = np.arange(self.trials), self.accounts, None
-        if self.problem.restarts == restarts.TURNS:  # the result has a state even if the scouts do it all
+        run = self._next_run(self.problem.restarts, accounts)
+        if run.doublings[0] < 0:  # the result has a state even if the scouts do it all
             earlier = self._totals_of(
                 0, self._launch(trials, self._next_run(None, accounts), accounts.runs, None)
             )
-        self._open(trials, self._next_run(self.problem.restarts, accounts), accounts, earlier)
+        self._open(trials, run, accounts, earlier)
 
     def resume(self) -> None:
         """Judge the restored runs by the present budget, target and stop rules."""

@@ -34,10 +34,15 @@ def _automatic(starts: Starts) -> str:
     return "cma-es" if starts.layout.dim <= LARGEST_FULL_MATRIX else "cr-fm-nes"
 
 
-def choose(named: Strategy | None, starts: Starts) -> Strategy:
-    """The named or automatic strategy, given the box and the space, or wrapped for them."""
+def choose(named: Strategy | None, starts: Starts, rounding: bool = False) -> Strategy:
+    """The named or automatic strategy, given the box and the space, or wrapped for them.
+
+    With `rounding`, one for real numbers may search discrete variables.
+    """
     strategy = named or discrete_method(starts) or methods()[_automatic(starts)].factory()
-    strategy, box = (strategy, starts.box) if starts.space is None else fit_to_space(strategy, starts)
+    strategy, box = (
+        (strategy, starts.box) if starts.space is None else fit_to_space(strategy, starts, rounding)
+    )
     if box is not None:
         lower, upper = (Layout.unravel_spread(starts.layout, side) for side in box)
         if not takes_option(strategy, "lower"):

@@ -8,6 +8,7 @@ from jaxes._core import count
 
 KINDS = ("ipop", "bipop")  # that users can name
 TURNS, NOISY = "turns", "noisy"  # of "auto". The latter is IPOP from the best point, with adaptive rates.
+AXES_FIRST = "axes first"  # also of "auto": IPOP after one search along the axes
 MOST_DOUBLINGS = 9
 COORDINATES, QUASI_NEWTON = -2, -1  # in place of a number of doublings: the run is this scout's
 
@@ -42,6 +43,12 @@ def next_run(kind: str | None, accounts: Accounts, uniforms: np.ndarray, dim: in
     if kind == TURNS:
         return _next_turn(accounts, uniforms, dim)
     first = accounts.runs == 0
+    if kind == AXES_FIRST:
+        later = next_run("ipop", accounts._replace(runs=np.maximum(accounts.runs - 1, 0)), uniforms, dim)
+        return later._replace(
+            doublings=np.where(first, COORDINATES, later.doublings),
+            limit=np.where(first, _SCOUT_LIMIT * dim, later.limit),
+        )
     small = (kind == "bipop") & (accounts.small_evaluations < accounts.large_evaluations)
     largest = np.minimum(accounts.large_runs, MOST_DOUBLINGS)
     large = ~first & ~small

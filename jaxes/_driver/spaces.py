@@ -36,13 +36,15 @@ def discrete_method(starts: Starts) -> Strategy | None:
     return cat_cma_margin(popsize=default_popsize(len(discrete)) + int(5 * math.log(discrete.sum())))
 
 
-def fit_to_space(strategy: Strategy, starts: Starts) -> tuple[Strategy, tuple[np.ndarray, ...] | None]:
+def fit_to_space(
+    strategy: Strategy, starts: Starts, rounding: bool
+) -> tuple[Strategy, tuple[np.ndarray, ...] | None]:
     """The strategy for the space, and the flat box that it still has to be kept in, if any."""
     if find_option(strategy, "lower") is not None or find_option(strategy, "upper") is not None:
         raise ValueError("Pass bounds or a space, not both: give each jaxes.Real its own bounds.")
     if takes_option(strategy, "space"):
         return with_options(strategy, space=starts.space), None
-    if is_discrete(starts.space):
+    if is_discrete(starts.space) and not rounding:
         raise ValueError(
             f"{layers(strategy)[-1].name} searches real numbers only, but this space has discrete variables. "
             'Leave method out, or pass "cma-es-margin" or "cat-cma-margin".'

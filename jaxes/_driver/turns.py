@@ -12,16 +12,21 @@ from jaxes._strategies.scouts.quasi_newton import quasi_newton
 from jaxes._strategies.scouts.sqp import sqp
 
 _LEAST_BUDGET = 30  # evaluations for each dimension; a scout that gives up has used about 5 to 25
+_LEAST_DISCRETE_BUDGET = 1000  # on a grid a scout repeats points, up to its limit of 300
 
 
 def automatic_restarts(problem: Problem) -> str:
     """The restart rule of "auto"."""
     starts, strategy = problem.setup.starts, problem.setup.strategy
     constraints = sum(part.size for name in KINDS if (part := find_option(strategy, name)) is not None)
-    if max(starts.layout.dim, constraints) > LARGEST_FULL_MATRIX or is_discrete(starts.space):
+    if max(starts.layout.dim, constraints) > LARGEST_FULL_MATRIX:
         return "ipop"
     if callable(problem.history):  # it may read each state with the strategy of the result
         return "ipop"
+    if is_discrete(starts.space):
+        plain = not (constraints or problem.objective.calling.has_key)
+        ample = problem.budget >= _LEAST_DISCRETE_BUDGET * starts.layout.dim
+        return restarts.AXES_FIRST if plain and ample else "ipop"
     if problem.objective.calling.has_key:
         return "ipop" if constraints else restarts.NOISY
     return restarts.TURNS if problem.budget >= _LEAST_BUDGET * starts.layout.dim else "ipop"
@@ -30,8 +35,8 @@ def automatic_restarts(problem: Problem) -> str:
 def strategy_for(problem: Problem, doublings: int) -> Strategy:
     """The strategy of a run after so many doublings of the population, or that scout."""
     setup = problem.setup
-    if doublings < 0:
-        return choose(_scout(doublings, setup), setup.starts)
+    if doublings < 0:  # a scout takes a discrete variable for a real one with steps in its objective
+        return choose(_scout(doublings, setup), setup.starts, rounding=True)
     popsize = setup.shapes.size << doublings
     if problem.restarts == restarts.NOISY:
         return choose(cma_es(popsize=popsize, lr_adapt=True), setup.starts)

@@ -97,6 +97,22 @@ def test_no_sequence_of_values_leads_a_scout_out_of_the_box_or_loses_the_best(co
         assert jaxes.minimize(fun, np.zeros(DIM), 0.5, **settings).fun == np.nanmin(least)
 
 
+def test_the_search_along_the_axes_solves_a_rugged_separable_problem_with_integers_and_categories():
+    space = {
+        "n": jaxes.Integer(-8, 7, shape=8),
+        "x": jaxes.Real(-5, 5, shape=2),
+        "kind": jaxes.Categorical([4, 9, 1, 6, 3]),
+    }
+    rastrigin = jaxes.problems.rastrigin().fun
+
+    def fun(p):
+        return rastrigin(0.53 * (p["n"] - 3)) + rastrigin(p["x"] - 1.3) + (p["kind"] != 6)
+
+    result = jaxes.minimize(fun, space=space, max_evals=11_000, target=1e-8, trials=10)
+    assert result.success.all() and result.nfev.max() < 3000
+    assert np.all(result.x["n"] == 3) and np.all(result.x["kind"] == 6)
+
+
 def test_scouts_search_a_space_of_real_numbers_on_its_own_scales():
     space = {"rate": jaxes.Real(1e-6, 1, log=True), "x": jaxes.Real(-5, 5, shape=DIM - 1)}
 
