@@ -199,11 +199,12 @@ def tell(
         model, fault = _refresh(method, model, fault, live & completed & (generation % method.period == 0))
 
     best, improved, closer = _best(method, state, sample, values)
+    feasible = None if sample.violation is None else best.violation == 0
     told = state._replace(
         key=_next_key(state.key),
         model=model,
         best=best,
-        watch=observe(method, state.watch, values, improved, closer, completed, rules),
+        watch=observe(method, state.watch, values, improved, closer, completed, rules, feasible),
         generation=generation,
         evaluations=count.add(state.evaluations, jnp.sum(active, dtype=jnp.int32)),
         checks=count.add(state.checks, method.checks(state.model, sample, proposal)),

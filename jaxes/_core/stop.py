@@ -88,8 +88,12 @@ def observe(
     closer: Array,
     completed: Array | bool,
     rules: Rules,
+    feasible: Array | None,
 ) -> Watch:
-    """Remember one tell. `improved`: it had a new best point. `closer`: one of less violation."""
+    """Remember one tell. `improved`: it had a new best point. `closer`: one of less violation.
+
+    Under constraints, `feasible` says whether the best point is.
+    """
     low, high = jnp.min(fitness), jnp.max(jnp.where(fitness < jnp.inf, fitness, -jnp.inf))
     seen = low < jnp.inf
 
@@ -101,6 +105,8 @@ def observe(
     level = jnp.where(watch.level < jnp.inf, watch.level, low)
     top = high if method.vigil is None else low
     calm = (jnp.maximum(top, level) - jnp.minimum(low, level) <= tolerance) & ~closer
+    if method.vigil and feasible is not None:  # on a grid, lower values beyond a boundary keep turning up
+        calm |= feasible & ~improved
     record = seen & completed & (high < watch.lowest_worst)
     steps = jnp.asarray(completed, jnp.int32)
     stalled = jnp.where(record, 0, jnp.maximum(watch.stalled, 0) + jnp.where(seen, steps, 1))

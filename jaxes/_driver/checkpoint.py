@@ -1,5 +1,6 @@
 """`minimize(checkpoint=...)`: saving a campaign as it goes, and going on from the file."""
 
+import dataclasses
 import time
 from typing import Any
 
@@ -47,6 +48,8 @@ class Checkpoint:
         found = open_archive(self.path, "search", self.setup)
         try:
             self._check(found.setup)
+            rule = found.setup["restarts"] or self.campaign.problem.restarts
+            self.campaign.problem = dataclasses.replace(self.campaign.problem, restarts=rule)
             self._restore(found.arrays)
         except (KeyError, IndexError, TypeError, AttributeError) as error:
             raise ValueError(f"{self.path} is damaged: it does not hold a whole search.") from error
@@ -57,7 +60,8 @@ class Checkpoint:
         for name, value in saved["options"].items():  # an option that a later release adds is not among them
             if self.options.get(name, value) != value:
                 raise other_setup(self.path, f"{name} was {value}, but is now {self.options[name]}")
-        if saved["restarts"] not in (None, self.campaign.problem.restarts):
+        problem = self.campaign.problem
+        if saved["restarts"] not in (None, problem.restarts) and not problem.own_restarts:
             raise other_setup(self.path, f"restarts was {saved['restarts']}")
         if identity.differ(saved.get("constraints"), self.probes["constraints"]):
             raise other_setup(self.path, "ineq or eq has changed, since it gives other values near x0")

@@ -1,7 +1,12 @@
 """What tells one search from another, so that a checkpoint resumes only its own."""
 
+import dataclasses
 import enum
+import functools
 import hashlib
+import numbers
+import os
+from collections.abc import Set
 from typing import Any
 
 import jax
@@ -29,14 +34,24 @@ def _digest(tree: Any) -> str:
     return _hash(b"".join(np.asarray(leaf, np.float64).tobytes() for leaf in jax.tree.leaves(tree)))
 
 
-def _describe_choice(choice: Any) -> Any:
-    """Plain data as it is, and any other object by its name, since its repr may hold an address."""
-
-    def name(leaf: Any) -> Any:
-        plain = isinstance(leaf, bool | int | float | str | enum.Enum)
-        return leaf if plain else getattr(leaf, "__name__", type(leaf).__name__)
-
-    return [name(leaf) for leaf in jax.tree.leaves(choice)]
+def _describe_choice(choice: Any, depth: int = 8) -> str:
+    """Data by its contents, and any other object by its name, since its repr may hold an address."""
+    if isinstance(choice, enum.Enum):
+        return f"{type(choice).__name__}.{choice.name}"
+    if choice is None or isinstance(choice, numbers.Number | str | bytes | range | os.PathLike):
+        return str(choice)
+    if isinstance(choice, np.ndarray | jax.Array) and choice.dtype != object:
+        return _hash(np.asarray(choice).tobytes())
+    parts: Any = ()
+    if isinstance(choice, functools.partial):
+        parts = choice.func, choice.args, choice.keywords
+    elif dataclasses.is_dataclass(choice) and not isinstance(choice, type):
+        parts = [getattr(choice, field.name, None) for field in dataclasses.fields(choice) if field.init]
+    elif isinstance(choice, dict | list | tuple | Set):
+        parts = choice.items() if isinstance(choice, dict) else choice
+    described = [_describe_choice(part, depth - 1) for part in parts] if depth else []
+    name = getattr(choice, "__name__", type(choice).__name__)
+    return f"{name}{sorted(described) if isinstance(choice, dict | Set) else described}"
 
 
 def _describe_space(space: Space) -> str:
@@ -54,7 +69,9 @@ def describe_options(problem: Problem) -> dict[str, Any]:
     described: dict[str, Any] = {"space": space and _describe_space(space)}
     for layer in layers(problem.setup.strategy):
         for name, value in options_of(layer).items():
-            if value is None or isinstance(value, bool | int | float | str):
+            if isinstance(value, Prepared):
+                described[f"{name} of {layer.name}"] = f"a function with {value.size} values"
+            elif value is None or isinstance(value, bool | int | float | str):
                 described[f"{name} of {layer.name}"] = value
             elif name in ("linear", "ellipsoid"):  # the user's pair, without its factorisation
                 described[f"{name} of {layer.name}"] = _digest(value[:2])
@@ -87,9 +104,8 @@ def _probe_point(starts: Starts) -> np.ndarray:
 def probe_constraints(problem: Problem) -> list[float] | None:
     """As `probe`, for the constraints."""
     strategy = problem.setup.strategy
-    if any(getattr(f, "has_callback", False) for f in functions_in(strategy)) or constraints_on_host(
-        strategy
-    ):
+    calls_back = any(getattr(function, "has_callback", False) for function in functions_in(strategy))
+    if calls_back or constraints_on_host(strategy):
         return None
     parts = [part for kind in KINDS if isinstance(part := find_option(strategy, kind), Prepared)]
     return [float(value) for part in parts for value in part.at(_probe_point(problem.setup.starts))]

@@ -79,7 +79,7 @@ def minimize(
         timeout: Seconds for the whole call, compilation included.
         stop: True for the usual convergence rules, a `jaxes.Stop` to set them, or False for none.
         restarts: "ipop", "bipop" or False. By default a named method does not restart, and "auto" takes
-            turns with other searches while a given `max_evals` lasts.
+            turns with other searches while a given, finite `max_evals` lasts.
         bounds: `(lower, upper)` as numbers, arrays or pytrees; a `(low, high)` pair for each coordinate,
             with None for an open side; or `scipy.optimize.Bounds`. `fun` sees no point outside.
         space: A `Real`, `Integer`, `Ordinal`, `Binary` or `Categorical`, or any pytree of them. `fun`, `x0`
@@ -153,5 +153,5 @@ def minimize(
             f"{problem.setup.strategy.name} is for several objectives; use jaxes.minimize_multi."
         )
     if is_auto(method) and restarts is None and problem.restarts:
-        problem = dataclasses.replace(problem, restarts=automatic_restarts(problem))
+        problem = dataclasses.replace(problem, restarts=automatic_restarts(problem), own_restarts=True)
     return solve(problem, deadline=deadline, progress=progress, callback=callback, checkpoint=checkpoint)

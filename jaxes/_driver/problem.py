@@ -49,6 +49,7 @@ class Problem:
     restarts: str | None
     history: Any
     constraining: Constraining
+    own_restarts: bool = False  # whether "auto" chose the rule, which depends on the budget
 
 
 def _precisions(first: Any, dtype: Any) -> list[tuple[bool, Any]]:

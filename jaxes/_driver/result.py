@@ -102,7 +102,8 @@ class Result(Outcome):
         mean: The centre of the last distribution; after restarts, of the run that found `x` or, with
             `has_key`, of the latest long run. Under noise trust it over `x`, which is the luckiest sample.
         method: The name of the method, and `strategy` the strategy that ran; under "auto", the main one.
-        state: Its last state, to go on from with ask and tell or `run`.
+        state: Its last state, to go on from with ask and tell or `run`. Scouts and restarts with a
+            larger population leave it as it was, so `x` may be better than its best point.
         dtype: The precision of the search.
         history: The course of the search, if it was asked for.
         feasible: Whether `x` meets the constraints, and `violation` by how much it does not.

@@ -153,6 +153,7 @@ def scipy_method(
         x0 = np.clip(x0, *given["bounds"])
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, not {callback!r}.")
+    maxiter = None if maxiter == math.inf else maxiter
     if maxiter is not None and given["jit"] is not False:
         raise ValueError(
             "A compiled search runs many generations at a time; pass maxfev in place of maxiter."

@@ -65,15 +65,6 @@ def survey(band: Band, fitness: Array, values: Array) -> Survey:
     return Survey(spreads, jnp.max(jnp.abs(table), axis=0, keepdims=True), share @ outside > 0.1001)
 
 
-def without_jumps(seen: Survey, values: Array, best: Array) -> Survey:
-    """The survey with each constraint's spread read from the quarter of the points nearest to the `best`.
-
-    A margin changes the integers of some points for ever, so the spread of all would never vanish.
-    """
-    nearest = jnp.sort(jnp.abs(values - best), axis=0)[max(1, len(values) // 4)]
-    return seen._replace(spreads=seen.spreads.at[0, 1:].min(_QUARTILE_TO_SPREAD * nearest))
-
-
 def switch_on(now: Coefficients, band: Band, seen: Survey, dim: int) -> Coefficients:
     """Give each newly violated constraint a term that varies about a d-th as much as the objective."""
     sizes = jnp.where(seen.sizes > 0, seen.sizes, 1)
@@ -121,3 +112,17 @@ def adapt(now: Coefficients, band: Band, seen: Survey, best: Array, dim: int) ->
         streaks=streaks,
         beyond=beyond,
     )
+
+
+def adapt_with_jumps(
+    now: Coefficients, band: Band, seen: Survey, values: Array, best: Array, dim: int
+) -> Coefficients:
+    """`adapt`, for a method that changes the integers of some points however far it has converged.
+
+    The spread of all points would never vanish, so it is read from the quarter nearest to the best. And
+    the best may jump across an equality for ever, which is no reason to lower its factor.
+    """
+    nearest = jnp.sort(jnp.abs(values - best), axis=0)[max(1, len(values) // 4)]
+    seen = seen._replace(spreads=seen.spreads.at[0, 1:].min(_QUARTILE_TO_SPREAD * nearest))
+    new = adapt(now, band, seen, best, dim)
+    return new._replace(factors=jnp.maximum(new.factors, jnp.where(band.low > -jnp.inf, now.factors, 0)))

@@ -86,9 +86,10 @@ class Augmented(Wrapper):
         present = lagrangian.switch_on(old, self.band, seen, self.dim)
         penalised = self._penalised(present, fitness, values)
         best = values[jnp.argmin(penalised)][None]
-        if self.vigil is not None:  # some coordinates are discrete
-            seen = lagrangian.without_jumps(seen, values, best)
-        adapted = lagrangian.adapt(present, self.band, seen, best, self.dim)
+        if self.vigil is None:
+            adapted = lagrangian.adapt(present, self.band, seen, best, self.dim)
+        else:  # some coordinates are discrete
+            adapted = lagrangian.adapt_with_jumps(present, self.band, seen, values, best, self.dim)
         return penalised, present, select(jnp.any(fitness < jnp.inf), adapted, present)
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:

@@ -1,3 +1,5 @@
+import dataclasses
+import functools
 import os
 import pickle
 import shutil
@@ -85,18 +87,26 @@ def chosen(*choices):
     return {"space": (jaxes.Categorical(choices), jaxes.Real())}
 
 
+@dataclasses.dataclass
+class Setting:
+    rate: float
+
+
 def correlated(by):
     return {"x0": [1.0, 1.0], "method": jaxes.cma_es(correlation=np.array([[1, by], [by, 1]]))}
 
 
-def walled(at):
-    return {"x0": [3.0, 3.0], "method": "snes", "ineq": lambda x: at - x[0]}
+def walled(at, kind="ineq"):
+    return {"x0": [3.0, 3.0], "method": "snes", kind: lambda x: at - x[0]}
 
 
 @pytest.mark.parametrize(
     ("setup", "first", "second", "message"),
     [
         (chosen, ("relu", np.tanh, None), (None, np.tanh, "relu"), "space was"),
+        (chosen, (Setting(1), Setting(2)), (Setting(2), Setting(1)), "space was"),
+        (chosen, ({0: 1, "a": 2}, {"b": 1}), ({0: 1, "a": 2}, {"c": 1}), "space was"),
+        (walled, (0.0,), (0.0, "eq"), "eq of with-constraints was"),
         (correlated, (0.5,), (0.6,), "correlation of cma-es was"),
         (walled, (0.0,), (2.0,), "ineq or eq has changed"),
     ],
@@ -109,6 +119,16 @@ def test_other_choices_arrays_or_constraints_are_another_set_up(tmp_path, setup,
     assert run(first, 30).nfev < run(first, 60).nfev
     with pytest.raises(ValueError, match=message):
         run(second, 90)
+
+
+def test_a_budget_that_would_choose_other_restarts_goes_on_with_those_of_the_file(tmp_path):
+    search = functools.partial(
+        jaxes.minimize, lambda x: jnp.sum((x - 3) ** 2), space=jaxes.Integer(0, 9, shape=3)
+    )
+    first = search(max_evals=2000, checkpoint=tmp_path / "run")
+    later = search(max_evals=6000, checkpoint=tmp_path / "run")
+    assert 0 < first.restarts < later.restarts
+    assert later.nfev == search(max_evals=6000, restarts="ipop").nfev
 
 
 @shared

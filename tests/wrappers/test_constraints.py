@@ -91,3 +91,22 @@ def test_the_reals_converge_on_a_boundary_that_mutated_integers_keep_crossing(me
         trials=20,
     )
     assert result.success.mean() >= 0.9
+
+
+def test_an_equality_of_integers_and_narrowly_bounded_reals_is_met():
+    """The minimum is 2.125, at n = 2 and x = 0.25."""
+    result = jaxes.minimize(
+        lambda p: sphere(p["n"] - 1) + sphere(p["x"]),
+        space={"n": jaxes.Integer(-5, 5, shape=2), "x": jaxes.Real(-0.4, 0.4, shape=2)},
+        eq=lambda p: jnp.sum(p["n"] + p["x"]) - 4.5,
+        target=2.1251,
+        max_evals=20_000,
+        trials=20,
+    )
+    assert result.success.mean() >= 0.9
+
+
+def test_a_search_of_integers_alone_converges_at_an_active_constraint():
+    space = jaxes.Integer(0, 9, shape=3)
+    result = jaxes.minimize(lambda n: sphere(n - 3.0), space=space, ineq=lambda n: n.sum() - 6, trials=20)
+    assert result.success.all() and np.all(result.x == 2)
