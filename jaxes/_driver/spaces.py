@@ -33,7 +33,8 @@ def discrete_method(starts: Starts) -> Strategy | None:
     if not is_discrete(starts.space):
         return None
     discrete = starts.space.flat(lambda variable: variable._discrete)
-    return cat_cma_margin(popsize=default_popsize(len(discrete)) + int(5 * math.log(discrete.sum())))
+    popsize = default_popsize(len(discrete)) + int(5 * math.log(discrete.sum()))
+    return cat_cma_margin(popsize=popsize, count_held=False)
 
 
 def fit_to_space(

@@ -168,3 +168,18 @@ def test_margin_needs_the_published_evaluations_where_the_baseline_fails():
     assert summary.successes == 12
     assert summary.median == pytest.approx(11_172, rel=0.05)
     assert jaxes.minimize(method="cma-es-im", **settings).summary().successes <= 7
+
+
+def test_reals_converge_sooner_if_the_step_size_leaves_out_the_integers_that_the_margin_holds():
+    def evaluations(count_held):
+        result = jaxes.minimize(
+            lambda p: jnp.sum((p[0] - 2) ** 2) + jnp.sum((p[1] - 1) ** 2),
+            space=(jaxes.Integer(-7, 8, shape=16), jaxes.Real(-5, 5, shape=4)),
+            method=jaxes.cat_cma_margin(popsize=25, count_held=count_held),
+            target=1e-16,
+            trials=8,
+        )
+        assert result.success.all()
+        return np.median(result.nfev)
+
+    assert evaluations(False) < 0.6 * evaluations(True)

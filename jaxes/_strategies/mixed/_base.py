@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
-from jaxes._math import linalg
+from jaxes._math import linalg, paths
 from jaxes._math.margin import Marginal
 from jaxes._strategies.cma._base import CovarianceAdaptation
 from jaxes._strategies.mixed._grid import Grid
@@ -63,6 +63,13 @@ class GridAdaptation(Method):
     def points(self, model: Model, offsets: Array) -> Array:
         """The points for rows of offsets."""
         return jax.vmap(self.grid.point, (None, 0, None))(model.anchor, offsets, model.soft)
+
+    def sigma_from(self, counted: Array, old: Any, new: Any) -> Array:
+        """The step size after an update of CMA-ES, had its path only the `counted` coordinates."""
+        count = self.constant(jnp.sum(counted))
+        length = jnp.sqrt(linalg.squared_norm(jnp.where(counted, new.sigma_path, 0)))
+        factor = paths.csa_factor(length, jnp.maximum(count, 1), self.cma.c_sigma, self.cma.d_sigma)
+        return old.sigma * jnp.where(count > 0, factor, 1)
 
     def with_inner(self, model: Model, inner: Any) -> Model:
         """The model around another CMA-ES, at its nearest thresholds and no wider than the grid allows."""

@@ -19,13 +19,17 @@ from jaxes._math.ranks import default_popsize, rank
 from jaxes._strategies.mixed import _base
 from jaxes._strategies.mixed._grid import Grid
 
+_HELD = 2  # the stretch from which the margin, and not the step size, sets a spread
+
 
 class Centred(_base.GridAdaptation):
     """The ordered coordinates. The memory is the limit on each one's chance of leaving its value."""
 
-    def __init__(self, layout: Layout, grid: Grid, popsize: int, gap: int | None, alpha: Array) -> None:
+    def __init__(
+        self, layout: Layout, grid: Grid, popsize: int, gap: int | None, alpha: Array, count_held: bool
+    ) -> None:
         super().__init__(layout, grid, popsize, gap=gap)
-        self.alpha = alpha
+        self.alpha, self.count_held = alpha, count_held
 
     def start(self, key: Array, mean: Array, sigma: Array) -> _base.Model:
         return super().start(key, mean, sigma)._replace(memory=jnp.ones_like(mean))
@@ -51,6 +55,9 @@ class Centred(_base.GridAdaptation):
         shrink = linalg.shortening(dz, math.sqrt(self.dim) + 2)
         steps = steps._replace(z=steps.z + shrink * dz, y=steps.y + shrink * dy)
         inner = self.cma.update(model.inner, sample._replace(noise=steps), fitness)
+        if not self.count_held:
+            held = self.grid.discrete & (model.stretch > _HELD)
+            inner = inner._replace(sigma=self.sigma_from(~held, model.inner, inner))
         limit = jnp.where(jnp.any(moved & selected[:, None], axis=0), 1, model.memory)
         return self.with_inner(model._replace(memory=limit), inner)
 
@@ -65,7 +72,14 @@ class Model(NamedTuple):
 
 class CatCMA(Method):
     def __init__(
-        self, layout: Layout, *, space: Any, popsize: int | None, gap: int | None, alpha: Array | None
+        self,
+        layout: Layout,
+        *,
+        space: Any,
+        popsize: int | None,
+        gap: int | None,
+        alpha: Array | None,
+        count_held: bool,
     ) -> None:
         super().__init__(layout)
         grid = Grid.of(layout)
@@ -77,7 +91,7 @@ class CatCMA(Method):
         self.columns = np.flatnonzero(grid.ordered) if grid.ordered.any() else np.zeros(1, int)
         part = Grid(*(side[self.columns] for side in (grid.lower, grid.upper, grid.discrete, grid.ordered)))
         flat = Layout.of(np.zeros(len(self.columns)), self.dtype)
-        self.gaussian = Centred(flat, part, self.size, gap, self.alpha)
+        self.gaussian = Centred(flat, part, self.size, gap, self.alpha, count_held)
         self.period = self.gaussian.period
 
     def _joined(self, ordered: Array, classes: Any) -> Array:
@@ -146,7 +160,12 @@ class CatCMA(Method):
 
 
 def cat_cma_margin(
-    *, space: Any = None, popsize: int | None = None, alpha: Scalar | None = None, gap: int | None = None
+    *,
+    space: Any = None,
+    popsize: int | None = None,
+    alpha: Scalar | None = None,
+    gap: int | None = None,
+    count_held: bool = True,
 ) -> Strategy:
     """CatCMA with Margin, for any space: real numbers, integers, and choices with or without an order.
 
@@ -164,6 +183,8 @@ def cat_cma_margin(
         alpha: The least chance that a sample leaves the likeliest value of a discrete variable, below 1/2;
             1 - 0.73^(1/k) by default, for k such variables.
         gap: Generations between refreshes of the covariance, as for `cma_es`.
+        count_held: Let the step size follow all ordered variables, as published. False leaves out those
+            that the margin holds wide, so real numbers among many integers converge about twice as fast.
 
     Reference: `CatCMAwM` in the authors' package `cmaes`, version 0.13.
     """
@@ -171,5 +192,6 @@ def cat_cma_margin(
         "space": read_space(space),
         "popsize": options.whole("popsize", popsize, 2),
         "gap": options.whole("gap", gap),
+        "count_held": options.flag("count_held", count_held),
     }
     return Strategy("cat-cma-margin", CatCMA, static, {"alpha": options.number("alpha", alpha, 0, 0.5)})

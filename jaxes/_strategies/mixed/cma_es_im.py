@@ -13,7 +13,7 @@ from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.space import read_space
 from jaxes._core.strategy import Strategy
-from jaxes._math import linalg, paths
+from jaxes._math import linalg
 from jaxes._math.ranks import rank
 from jaxes._strategies.mixed._base import GridAdaptation, Model
 from jaxes._strategies.mixed._grid import Grid
@@ -91,12 +91,9 @@ class IntegerMutation(GridAdaptation):
 
         # The step size leaves out the coordinates that hardly ever change their value.
         counted = ~(self.grid.discrete & (5 * cma.std(old) < cma.c_sigma**0.5))
-        count = self.constant(jnp.sum(counted))
-        length = jnp.sqrt(linalg.squared_norm(jnp.where(counted, new.sigma_path, 0)))
-        factor = paths.csa_factor(length, jnp.maximum(count, 1), cma.c_sigma, cma.d_sigma)
         new = new._replace(
             mean=new.mean + jnp.maximum(cma.weights[ranks], 0) @ mutations,
-            sigma=old.sigma * jnp.where(count > 0, factor, 1),
+            sigma=self.sigma_from(counted, old, new),
         )
         best = (self.offsets(model, steps.y) + mutations)[jnp.argmin(ranks)]
         return self.with_inner(model._replace(memory=self._floor(model, best)), new)
