@@ -25,7 +25,7 @@ from jaxes._driver.rows import put, take
 from jaxes._driver.scheduler import EMPTY, Schedule, Scheduler, uninterrupted
 from jaxes._driver.shapes import Shapes, shapes_of
 from jaxes._driver.starts import restart_uniforms
-from jaxes._driver.turns import strategy_for
+from jaxes._driver.turns import scout_sigma, strategy_for
 
 _FINAL = (Status.TARGET, Status.UNBOUNDED, Status.BAD_START)
 
@@ -112,7 +112,8 @@ class Campaign:
         """The first states of these trials' next runs, which are all of one kind."""
         starts, doublings = self.problem.setup.starts, run.doublings[0]
         strategy, lanes = self.strategy(doublings)[0], self._evaluator(doublings).plan(self.trials).lanes
-        sigmas = (run.sigma_factor[:, None] * starts.sigma).astype(starts.layout.dtype)
+        sigma = scout_sigma(starts) if doublings < 0 else starts.sigma
+        sigmas = (run.sigma_factor[:, None] * sigma).astype(starts.layout.dtype)
         means = starts.means(strategy, trials, runs, scatter=doublings == restarts.QUASI_NEWTON)
         if run.from_best.any():
             best = take(earlier.best, trials)

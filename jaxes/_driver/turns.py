@@ -1,11 +1,14 @@
 """The turns that "auto" takes within a budget: which problems get which, and the strategy for each."""
 
+import numpy as np
+
 from jaxes._core.constraints import KINDS
 from jaxes._core.strategy import Strategy, find_option, takes_option, with_options
 from jaxes._driver import restarts
 from jaxes._driver.choose import LARGEST_FULL_MATRIX, choose
 from jaxes._driver.problem import Problem, Setup
 from jaxes._driver.spaces import is_discrete
+from jaxes._driver.starts import Starts
 from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.scouts.coordinates import coordinates
 from jaxes._strategies.scouts.quasi_newton import quasi_newton
@@ -41,6 +44,11 @@ def strategy_for(problem: Problem, doublings: int) -> Strategy:
     if problem.restarts == restarts.NOISY:
         return choose(cma_es(popsize=popsize, lr_adapt=True), setup.starts)
     return with_options(setup.strategy, popsize=popsize)
+
+
+def scout_sigma(starts: Starts) -> np.ndarray:
+    """A scout's unit of length. It has no margin, so it must reach the next value of a discrete variable."""
+    return np.maximum(starts.sigma, starts.space.flat(lambda v: v._discrete) if starts.space else 0)
 
 
 def _scout(kind: int, setup: Setup) -> Strategy:

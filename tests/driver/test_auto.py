@@ -113,6 +113,12 @@ def test_the_search_along_the_axes_solves_a_rugged_separable_problem_with_intege
     assert np.all(result.x["n"] == 3) and np.all(result.x["kind"] == 6)
 
 
+def test_the_search_along_the_axes_flips_bits_whatever_sigma0_is():
+    space = jaxes.Binary(shape=6)
+    result = jaxes.minimize(lambda b: -b.sum(), np.zeros(6), 0.01, space=space, max_evals=6000, target=-6)
+    assert result.success and result.restarts == 0
+
+
 def test_scouts_search_a_space_of_real_numbers_on_its_own_scales():
     space = {"rate": jaxes.Real(1e-6, 1, log=True), "x": jaxes.Real(-5, 5, shape=DIM - 1)}
 
