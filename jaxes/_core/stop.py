@@ -18,6 +18,8 @@ from jaxes._core.status import Status
 _HOPELESS = 1e-2
 # At a kink, as Ackley's function has, values fall only as fast as the spread, and 1e-11 would miss 1e-10.
 _TOL_X_WITH_TARGET = 1e-15
+# Under restarts, a run goes on to that only if the target is within so many times the variation of its values.
+_IN_REACH = 1e3
 _SMALL, _ROUNDED, _MOVING, _ON_RIDGE, _VAST = range(5)  # what the spread of a coordinate can be
 
 
@@ -26,7 +28,7 @@ class Stop:
     """The convergence rules. Any one of them ends a trial, and None turns one off.
 
     The defaults do not depend on the scale of x or of f. `stop=True` stands for them, but with a `target` it
-    lowers `tol_x` to 1e-15.
+    lowers `tol_x` to 1e-15; under restarts, only while the target is within reach.
 
     Args:
         tol_x: Stop when the spread of every coordinate is below this many times its sigma0 (scaled down
@@ -58,6 +60,7 @@ class Rules(NamedTuple):
     target: Any = None
     budget: Any = None  # a pair; see `count`
     rival: Any = None  # the best feasible value of the trial's earlier runs, +inf before any
+    tol_x_afar: Any = None  # in place of `tol_x` while the target is out of reach
 
     @classmethod
     def of(cls, stop: Any = True, target: Any = None, budget: Any = None) -> "Rules":
@@ -69,6 +72,10 @@ class Rules(NamedTuple):
         if stop is True:
             stop = Stop() if target is None else Stop(tol_x=_TOL_X_WITH_TARGET)
         return cls(**vars(stop), target=target, budget=budget)
+
+    def with_restarts(self) -> "Rules":
+        """The default rules, but a run that has settled far from the target leaves its digits unpolished."""
+        return self._replace(tol_x_afar=Stop().tol_x)
 
 
 def first_watch(mean: Array, sigma: Array) -> Watch:
@@ -138,7 +145,16 @@ def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array
         # Steps of a few roundings may still find the last digit, so they go on while they set records.
         reach = spread * method.constant(jnp.where(watch.stalled > window, 0.2, 4))
         grade = jnp.where(mean + reach == mean, _ROUNDED, grade)
-        grade = jnp.where(spread < tolerance.tol_x * watch.scale * watch.sigma0, _SMALL, grade)
+        tol_x = tolerance.tol_x
+        if rules.tol_x_afar is not None:
+            missing, variation = (
+                state.best.value - method.constant(rules.target),
+                watch.lowest_worst - state.best.value,
+            )
+            tol_x = jnp.where(
+                missing > _IN_REACH * jnp.abs(variation), method.constant(rules.tol_x_afar), tol_x
+            )
+        grade = jnp.where(spread < tol_x * watch.scale * watch.sigma0, _SMALL, grade)
         if (share := method.thinness(state.model)) is not None:
             # Along a ridge that is narrower than the rounding of the mean, a search creeps on for ever.
             grade = jnp.where((share < 1e-3) & (mean + 2 * share * spread == mean), _ON_RIDGE, grade)

@@ -203,4 +203,5 @@ def read_problem(
     objective.check_results_fit(setup.shapes, history)
     budget = _read_budget(max_evals, timed or endless, setup)
     restarts = _read_restarts(restarts, named is None and max_evals is not None, setup)
+    rules = rules.with_restarts() if restarts and stop is True else rules
     return Problem(setup, objective, trials, rules, budget, restarts, history, constraining)

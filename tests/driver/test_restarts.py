@@ -83,3 +83,14 @@ def test_a_run_on_a_ridge_narrower_than_rounding_stops():
     result = jaxes.minimize(**problem.arguments, method="cma-es", trials=100, max_evals=20_000)
     assert np.mean(result.status == jaxes.Status.NO_EFFECT) >= 0.25
     assert np.mean(result.status == jaxes.Status.MAX_EVALS) <= 0.1  # 4% do, of 200
+
+
+def test_a_run_polishes_beyond_the_usual_tolerance_only_near_the_target():
+    rugged = jaxes.minimize(
+        **jaxes.problems.bbob(17, 20).arguments, restarts="ipop", trials=5, max_evals=20_000
+    )
+    assert np.all(rugged.restarts >= 1)  # pycma's first run ends after about 12,000
+    kink = jaxes.minimize(
+        lambda x: jnp.max(jnp.abs(x)), [1.0] * 4, restarts="ipop", target=1e-14, max_evals=10**4
+    )
+    assert kink.success and kink.restarts == 0
