@@ -18,7 +18,7 @@ from jaxes._core.status import Status
 _HOPELESS = 1e-2
 # At a kink, as Ackley's function has, values fall only as fast as the spread, and 1e-11 would miss 1e-10.
 _TOL_X_WITH_TARGET = 1e-15
-# Under restarts, a run goes on to that only if the target is within so many times the variation of its values.
+# Under restarts, a run goes that far only if the target is within so many times the variation of its values.
 _IN_REACH = 1e3
 _SMALL, _ROUNDED, _MOVING, _ON_RIDGE, _VAST = range(5)  # what the spread of a coordinate can be
 
