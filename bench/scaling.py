@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 import jaxes
+from bench._clock import keep_to_one_core
 from bench._timing import in_fresh_process, show
 from jaxes._core import count, generation
 from jaxes._core.stop import Rules
@@ -39,6 +40,8 @@ def job_seconds(trials: int, generations: int, popsize: int) -> float:
 
 def guards(name: str) -> tuple[str, float, float, str]:
     """Microseconds for a generation of the bare method, and for one with all that `minimize` adds."""
+    keep_to_one_core()  # on two, handing small loops from thread to thread costs more than the guards do
+    jax.config.update("jax_enable_x64", True)
     problem, es = jaxes.problems.rosenbrock(DIM), jaxes.methods()[name].factory(popsize=POPSIZE)
     keys = jax.random.split(jax.random.key(0), LANES)
     states = jax.jit(jax.vmap(lambda key: es.init(key, jnp.zeros(DIM), 0.5)))(keys)
@@ -77,7 +80,6 @@ def guards(name: str) -> tuple[str, float, float, str]:
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
     measured = [in_fresh_process(job_seconds, *job) for job in JOBS]
     show(
         f"cma-es through minimize, with a history: d = {DIM}, float64, compilation aside",
@@ -85,9 +87,9 @@ def main() -> None:
         [(*job, took, took / measured[0][0], 1000 * peak) for job, (took, peak) in zip(JOBS, measured)],
     )
     show(
-        f"CPU time per trial and generation: d = {DIM}, population {POPSIZE}, {LANES} trials, float64",
+        f"CPU time per trial and generation: d = {DIM}, population {POPSIZE}, {LANES} trials, one core",
         ["", "bare, microseconds", "guarded, microseconds", "the guards' share"],
-        map(guards, GUARDED),
+        [in_fresh_process(guards, name)[0] for name in GUARDED],
     )
 
 
