@@ -20,6 +20,8 @@ _HOPELESS = 1e-2
 _TOL_X_WITH_TARGET = 1e-15
 # Under restarts, a run goes that far only if the target is within so many times the variation of its values.
 _IN_REACH = 1e3
+# And it ends on a plateau: this share of a generation ties for its best value, as in pycma.
+_PLATEAU = 0.75
 _SMALL, _ROUNDED, _MOVING, _ON_RIDGE, _VAST = range(5)  # what the spread of a coordinate can be
 
 
@@ -61,6 +63,7 @@ class Rules(NamedTuple):
     budget: Any = None  # a pair; see `count`
     rival: Any = None  # the best feasible value of the trial's earlier runs, +inf before any
     tol_x_afar: Any = None  # in place of `tol_x` while the target is out of reach
+    plateau: Any = None  # a generation in which this share ties for the best counts for half a `calm_window`
 
     @classmethod
     def of(cls, stop: Any = True, target: Any = None, budget: Any = None) -> "Rules":
@@ -74,8 +77,8 @@ class Rules(NamedTuple):
         return cls(**vars(stop), target=target, budget=budget)
 
     def with_restarts(self) -> "Rules":
-        """The default rules, but a run that has settled far from the target leaves its digits unpolished."""
-        return self._replace(tol_x_afar=Stop().tol_x)
+        """The default rules, but a run that has settled, far from the target or on a plateau, ends sooner."""
+        return self._replace(tol_x_afar=Stop().tol_x, plateau=_PLATEAU)
 
 
 def first_watch(mean: Array, sigma: Array) -> Watch:
@@ -110,17 +113,20 @@ def observe(
     if rules.rival is not None:
         tolerance = jnp.maximum(tolerance, _HOPELESS * jnp.where(seen, low - rules.rival, 0))
     level = jnp.where(watch.level < jnp.inf, watch.level, low)
-    top = high if method.vigil is None else low
+    steps = jnp.asarray(completed, jnp.int32)
+    top, calm_steps = high if method.vigil is None else low, steps
+    if rules.plateau is not None and method.vigil is None and feasible is None and len(fitness) >= 4:
+        tied = watch.varied & (jnp.sum(fitness == low, dtype=jnp.int32) >= rules.plateau * len(fitness))
+        top, calm_steps = jnp.where(tied, low, top), jnp.where(tied, -(-calm_window(method) // 2), 1) * steps
     calm = (jnp.maximum(top, level) - jnp.minimum(low, level) <= tolerance) & ~closer
     if method.vigil and feasible is not None:  # on a grid, lower values beyond a boundary keep turning up
         calm |= feasible & ~improved
     record = seen & completed & (high < watch.lowest_worst)
-    steps = jnp.asarray(completed, jnp.int32)
     stalled = jnp.where(record, 0, jnp.maximum(watch.stalled, 0) + jnp.where(seen, steps, 1))
     streak = 0 if method.slope_growth is None else jnp.minimum(watch.stalled, 0) - steps
     return watch._replace(
         level=jnp.where(seen, jnp.where(calm, level, low), watch.level),
-        calm=jnp.where(seen, jnp.where(calm, watch.calm + steps, 0), watch.calm),
+        calm=jnp.where(seen, jnp.where(calm, watch.calm + calm_steps, 0), watch.calm),
         varied=watch.varied | (seen & ((high > low) | (low != level) | closer)),
         lowest_worst=jnp.where(record, high, watch.lowest_worst),
         stalled=jnp.where(improved, streak, stalled),

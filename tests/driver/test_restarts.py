@@ -94,3 +94,10 @@ def test_a_run_polishes_beyond_the_usual_tolerance_only_near_the_target():
         lambda x: jnp.max(jnp.abs(x)), [1.0] * 4, restarts="ipop", target=1e-14, max_evals=10**4
     )
     assert kink.success and kink.restarts == 0
+
+
+def test_a_plateau_ends_a_run_early_only_if_another_can_follow():
+    settings = jaxes.problems.bbob(7, 20).arguments | {"method": "cma-es", "trials": 9, "max_evals": 4500}
+    # pycma's first run ends after about 3,000.
+    assert np.median(jaxes.minimize(**settings, restarts="ipop").restarts) == 1
+    assert np.median(jaxes.minimize(**settings).status) == jaxes.Status.MAX_EVALS
