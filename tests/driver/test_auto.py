@@ -38,6 +38,14 @@ def test_the_axes_need_no_sum_but_any_rising_function_of_one():
     assert result.success.all()
 
 
+def test_coordinates_without_effect_are_no_plateau_to_a_scout():
+    problem = problems.rastrigin(2)
+    settings = SETTINGS | {"trials": 20, "target": 1e-8, "max_evals": 3000}
+    result = jaxes.minimize(batched(lambda x: problem(x[:2] - 1.3)), np.full(20, 3.0), 2.0, **settings)
+    assert result.success.all()
+    assert not result.restarts.any()
+
+
 @pytest.mark.parametrize("factor", [1e-12, 1, 1e12])
 def test_a_smooth_valley_takes_a_fraction_of_the_evaluations_of_cma_es_in_any_unit(factor):
     problem = problems.rotate(problems.ellipsoid(DIM))
