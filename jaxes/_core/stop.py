@@ -30,7 +30,7 @@ class Stop:
     """The convergence rules. Any one of them ends a trial, and None turns one off.
 
     The defaults do not depend on the scale of x or of f. `stop=True` stands for them, but with a `target` it
-    lowers `tol_x` to 1e-15; under restarts, only while the target is within reach.
+    lowers `tol_x` to 1e-15; under restarts, only while the target is within reach, and a plateau ends a run.
 
     Args:
         tol_x: Stop when the spread of every coordinate is below this many times its sigma0 (scaled down
