@@ -36,13 +36,14 @@ def essence(result):
 
 @shared
 def test_a_halted_search_resumes_with_the_same_bits_across_restarts(tmp_path):
-    unbroken = search(None)
+    longer = functools.partial(search, max_evals=3000)  # a first run that stagnates takes some 2,000
+    unbroken = longer(None)
     assert unbroken.restarts.all()
-    for evaluations in (100, 1100):
-        halted = search(tmp_path / "run", callback=lambda so_far, at=evaluations: so_far.nfev.max() > at)
+    for evaluations in (100, 2200):
+        halted = longer(tmp_path / "run", callback=lambda so_far, at=evaluations: so_far.nfev.max() > at)
         assert halted.nfev.sum() < unbroken.nfev.sum()
     for _ in range(2):  # the second time there is nothing left to do
-        assert_trees_equal(essence(search(tmp_path / "run")), essence(unbroken))
+        assert_trees_equal(essence(longer(tmp_path / "run")), essence(unbroken))
 
 
 @shared
