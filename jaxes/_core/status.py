@@ -1,6 +1,7 @@
 """Why a trial stopped."""
 
 import enum
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -22,6 +23,11 @@ class Status(enum.IntEnum):
     NO_VALUE = 13
     BREAKDOWN = 14
     BAD_START = 15
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """The status in an array of one number, for which Python 3.13 does not look by itself."""
+        return cls(value.item()) if getattr(value, "size", None) == 1 and hasattr(value, "item") else None
 
     @property
     def message(self) -> str:
