@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxes._core.constraints import KINDS
-from jaxes._core.strategy import Strategy, find_option, layers, takes_option, with_options
+from jaxes._core.strategy import Strategy, find_option, takes_option, with_options
 from jaxes._driver import restarts
 from jaxes._driver.choose import LARGEST_FULL_MATRIX, choose
 from jaxes._driver.problem import Problem, Setup
 from jaxes._driver.spaces import is_discrete
 from jaxes._driver.starts import Starts
-from jaxes._strategies.cma.cma_es import cma_es, rugged_options
+from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.scouts.coordinates import coordinates
 from jaxes._strategies.scouts.quasi_newton import quasi_newton
 from jaxes._strategies.scouts.sqp import sqp
@@ -43,10 +43,7 @@ def strategy_for(problem: Problem, doublings: int) -> Strategy:
     popsize = setup.shapes.size << doublings
     if problem.restarts == restarts.NOISY:
         return choose(cma_es(popsize=popsize, lr_adapt=True), setup.starts)
-    strategy = with_options(setup.strategy, popsize=popsize)
-    if doublings and not takes_option(strategy, "ineq"):  # a restart bets on a rugged objective
-        return with_options(strategy, **rugged_options(layers(strategy)[-1], setup.starts.layout.dim))
-    return strategy
+    return with_options(setup.strategy, popsize=popsize)
 
 
 def scout_sigma(starts: Starts) -> np.ndarray:

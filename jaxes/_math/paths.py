@@ -26,10 +26,9 @@ def sigma_path_rate(dim: int, mu_eff: float) -> float:
     return (mu_eff + 2) / (dim + mu_eff + 5)
 
 
-def sigma_damping(dim: int, mu_eff: float, c_sigma: Scalar, cautious: bool = False) -> Scalar:
-    """d_sigma. If `cautious` it is pycma 4's, which grows up to three times as fast with the population."""
-    gain = max(1, 3 * (1 - 2 ** (-dim / 9))) if cautious else 1
-    return 1 + c_sigma + 2 * max(0, gain * math.sqrt((mu_eff - 1) / (dim + 1)) - 1)
+def sigma_damping(dim: int, mu_eff: float, c_sigma: Scalar) -> Scalar:
+    """d_sigma."""
+    return 1 + c_sigma + 2 * max(0, math.sqrt((mu_eff - 1) / (dim + 1)) - 1)
 
 
 def covariance_path_rate(dim: int, mu_eff: float) -> float:

@@ -4,13 +4,7 @@ import numpy as np
 import pytest
 
 import jaxes
-from jaxes._core.strategy import find_option
 from jaxes._driver import restarts
-from jaxes._driver.problem import read_problem
-from jaxes._driver.step import Calling
-from jaxes._driver.turns import strategy_for
-from jaxes._math.paths import sigma_path_rate
-from jaxes._math.ranks import default_popsize
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -107,20 +101,3 @@ def test_a_plateau_ends_a_run_early_only_if_another_can_follow():
     # pycma's first run ends after about 3,000.
     assert np.median(jaxes.minimize(**settings, restarts="ipop").restarts) == 1
     assert np.median(jaxes.minimize(**settings).status) == jaxes.Status.MAX_EVALS
-
-
-@pytest.mark.parametrize(("dim", "doublings"), [(3, 4), (20, 1), (20, 2), (100, 5)])
-def test_a_restart_of_cma_es_takes_pycmas_damping_unless_one_is_given(dim, doublings):
-    def damping(method, doublings=doublings, **settings):
-        problem = read_problem(rastrigin, np.ones(dim), 1.0, method=method, calling=Calling(), **settings)
-        return find_option(strategy_for(problem, doublings), "d_sigma")
-
-    cma = pytest.importorskip("cma")
-    popsize = default_popsize(dim) << doublings
-    theirs = cma.CMAEvolutionStrategy(np.ones(dim), 1.0, {"popsize": popsize, "verbose": -9})
-    rule = theirs.adapt_sigma.initialize(theirs)
-    c_sigma = sigma_path_rate(dim, theirs.sp.weights.mueff)  # pycma's own is a little higher
-    assert damping("cma-es") - c_sigma == pytest.approx(rule.damps - rule.cs)
-    assert damping("cma-es", bounds=(-5, 5)) == damping("cma-es")
-    assert damping("cma-es", doublings=0) is None
-    assert damping(jaxes.cma_es(d_sigma=1.5)) == 1.5

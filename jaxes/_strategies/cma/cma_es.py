@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxes._core import options
-from jaxes._core.strategy import Strategy, options_of
-from jaxes._math import paths
+from jaxes._core.strategy import Strategy
 from jaxes._math.paths import Scalar
-from jaxes._math.ranks import effective_size, positive_weights, usual_pivot
 from jaxes._strategies._selection import selection_options
 from jaxes._strategies.cma._base import rate_options
 from jaxes._strategies.cma._variants import CMAES, RateAdapted
@@ -63,8 +61,7 @@ def cma_es(
         root: "cholesky" or "symmetric".
         c_m: Learning rate of the mean; 1 by default.
         c_sigma: Rate of the step-size path; (mu_eff + 2) / (d + mu_eff + 5) by default.
-        d_sigma: Damping of the step size; about 1 + c_sigma by default. A restart with a larger population
-            takes pycma's, which is stronger, unless this or `c_sigma` is given.
+        d_sigma: Damping of the step size; about 1 + c_sigma by default.
         c_c: Rate of the covariance path; about 4 / (d + 4) by default.
         c_1: Rate of the rank-one update; 2 / ((d + 1.3)^2 + mu_eff) by default.
         c_mu: Rate of the rank-mu update, at most 1 - c_1; about 2 mu_eff / d^2 by default.
@@ -95,15 +92,3 @@ def cma_es(
         "correlation": _read_correlation(correlation),
     }
     return Strategy("cma-es", RateAdapted if lr_adapt else CMAES, static, numeric)
-
-
-def rugged_options(strategy: Strategy, dim: int) -> dict[str, float]:
-    """For a `cma_es` with the usual step-size rule, a damping that suits a rugged objective better."""
-    chosen = options_of(strategy)
-    if strategy.name != "cma-es" or chosen["constants"] != "tutorial":
-        return {}
-    if chosen["d_sigma"] is not None or chosen["c_sigma"] is not None:
-        return {}
-    mu_eff = effective_size(positive_weights(chosen["popsize"], usual_pivot(chosen["popsize"], chosen["mu"])))
-    c_sigma = paths.sigma_path_rate(dim, mu_eff)
-    return {"d_sigma": float(paths.sigma_damping(dim, mu_eff, c_sigma, cautious=True))}
