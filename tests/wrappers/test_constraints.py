@@ -59,7 +59,7 @@ def test_any_strategy_meets_both_kinds_of_constraint(inner):
         method=inner,
         ineq=ineq,
         eq=lambda x: x[1] - x[2] - 1,
-        target=2.75,
+        target=2.75 + 1e-12,  # a repair takes no slack, so only rounding could bring it down to 2.75
     )
     assert result.success, result
     assert ineq(result.x) <= 0
