@@ -51,7 +51,9 @@ class Checkpoint:
             rule = found.setup["restarts"] or self.campaign.problem.restarts
             self.campaign.problem = dataclasses.replace(self.campaign.problem, restarts=rule)
             self._restore(found.arrays)
-        except (KeyError, IndexError, TypeError, AttributeError) as error:
+        except (LookupError, TypeError, AttributeError, ArithmeticError, ValueError) as error:
+            if isinstance(error, ValueError) and str(error).startswith(str(self.path)):
+                raise  # it is from another set-up, and says how
             raise ValueError(f"{self.path} is damaged: it does not hold a whole search.") from error
         self.campaign.resume()
         return True

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxes
+from jaxes._driver import archive
 from tests.helpers import assert_trees_equal
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -51,6 +52,15 @@ def test_a_larger_budget_goes_on(tmp_path):
     search(tmp_path / "run", max_evals=120, restarts=False)
     resumed, unbroken = (search(path, max_evals=300, restarts=False) for path in (tmp_path / "run", None))
     assert_trees_equal(essence(resumed), essence(unbroken))
+
+
+@shared
+@pytest.mark.parametrize("probe", [["1.5j7"], [[1], 2], [10**400], 3])
+def test_a_file_whose_probe_is_no_number_is_called_damaged(tmp_path, probe):
+    found = archive.read(Path(__file__).parents[1] / "data" / "search-v1.jaxes")
+    archive.write(tmp_path / "run", archive.Archive("search", found.setup | {"probe": probe}, found.arrays))
+    with pytest.raises(ValueError, match=r"run is (damaged|from another set-up)"):
+        search(tmp_path / "run")
 
 
 @shared
