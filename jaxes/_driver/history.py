@@ -76,6 +76,11 @@ class Log:
     rows: dict[str, np.ndarray]  # by path, (trials, LENGTH, ...); empty until an entry has shown its shapes
     structure: Any = None  # an entry with the paths as its leaves; a checkpoint does not hold it
 
+    def __post_init__(self) -> None:
+        whole = all(rows.shape[:2] == (len(self.steps), LENGTH) for rows in self.rows.values())
+        if self.rows and not (whole and _BLANK.keys() <= self.rows.keys()):
+            raise ValueError("The saved history lacks some of its rows.")
+
     @classmethod
     def of(cls, trials: int) -> "Log":
         return cls(np.zeros(trials, np.int64), np.ones(trials, np.int64), {})

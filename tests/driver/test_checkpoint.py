@@ -64,6 +64,15 @@ def test_a_file_whose_probe_is_no_number_is_called_damaged(tmp_path, probe):
 
 
 @shared
+def test_a_file_whose_history_lacks_a_column_is_called_damaged(tmp_path):
+    found = archive.read(Path(__file__).parents[1] / "data" / "search-v1.jaxes")
+    del found.arrays["log/rows/sigma"]
+    archive.write(tmp_path / "run", found)
+    with pytest.raises(ValueError, match="run is damaged"):
+        search(tmp_path / "run")
+
+
+@shared
 def test_format_1_opens_and_goes_on(tmp_path):
     shutil.copy(Path(__file__).parents[1] / "data" / "search-v1.jaxes", tmp_path / "run")
     seen = []

@@ -1,5 +1,6 @@
 """Checkpoints that are wrong in random ways behind a correct checksum: each is read, or refused by name."""
 
+import copy
 import hashlib
 import json
 import random
@@ -35,7 +36,7 @@ def mutant(whole, rng, bytes_too):
     kind = rng.choice(["replace"] * 4 + ["drop", "copy", "text", "length", "cut"] + ["data"] * bytes_too)
     node, key = rng.choice(list(places(header)))
     if kind in ("replace", "copy"):
-        node[key] = rng.choice(ODD if kind == "replace" else header["arrays"])
+        node[key] = copy.deepcopy(rng.choice(ODD if kind == "replace" else header["arrays"]))
     elif kind == "drop":
         del node[key]
     elif kind == "cut":
