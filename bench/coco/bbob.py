@@ -4,6 +4,7 @@
 
 Each run starts uniformly in [-4, 4] with sigma0 = 2, and ends at 1e-8 above the minimum or after 10,000 d
 evaluations. The score is the share of 51 targets, from 1e2 down to 1e-8 above the minimum, that it reached.
+With `--runs`, each instance is run several times, and a score has its standard error beside it.
 Finished functions are kept in DIR, so the same command goes on where it was interrupted, and several solvers
 can run side by side. `python -m cocopp DIR/exdata/SOLVER` reads what COCO has logged there.
 """
@@ -32,11 +33,11 @@ SIGMA0 = 2.0
 class Task:
     """One problem, with its starts and the evaluations at which each target was reached."""
 
-    def __init__(self, problem: Any) -> None:
-        self.problem, self.dim, self.budget = problem, problem.dimension, BUDGETS[-1] * problem.dimension
+    def __init__(self, problem: Any, run: int, budget: int) -> None:
+        self.problem, self.dim, self.budget = problem, problem.dimension, budget * problem.dimension
         function, instance = problem.id_function, problem.id_instance
         self.targets = cocoex.BareProblem("bbob", function, self.dim, instance).best_value() + TARGETS
-        self.seed = 1000 * function + instance
+        self.seed = 100_000 * run + 1000 * function + instance
         self.used, self.hits, self._next = 0, [], self.targets[0]
         self._starts = np.random.default_rng([self.seed, self.dim])
 
@@ -85,9 +86,9 @@ SOLVERS: dict[str, Callable[[Task], None]] = {
 }
 
 
-def hits_of(solver: str, dim: int, function: int, instances: str) -> list[list[int]]:
+def hits_of(solver: str, dim: int, function: int, instances: str, run: int, budget: int) -> list[list[int]]:
     """For each instance, the evaluations at which it reached its targets. Works in the current folder."""
-    name = f"f{function}-d{dim}-i{instances}"
+    name = f"f{function}-d{dim}-i{instances}-run{run}-to{budget}d"
     saved = Path("hits", solver, f"{name}.json")
     if not saved.exists():
         shutil.rmtree(Path("exdata", solver, name), ignore_errors=True)  # of an interrupted run
@@ -96,7 +97,7 @@ def hits_of(solver: str, dim: int, function: int, instances: str) -> list[list[i
         for problem in cocoex.Suite(
             "bbob", f"instances: {instances}", f"dimensions: {dim} function_indices: {function}"
         ):
-            task = Task(problem.observe_with(observer))
+            task = Task(problem.observe_with(observer), run, budget)
             SOLVERS[solver](task)
             hits.append(task.hits)
             problem.free()
@@ -105,11 +106,26 @@ def hits_of(solver: str, dim: int, function: int, instances: str) -> list[list[i
     return json.loads(saved.read_text())
 
 
-def shares(solver: str, dim: int, instances: str) -> list[str]:
+def scores(solver: str, dim: int, instances: str, runs: int, budgets: list[int]) -> list[str]:
     """The share of all targets that were reached within each budget."""
-    runs = [hits for function in range(1, 25) for hits in hits_of(solver, dim, function, instances)]
-    times = np.concatenate(runs)
-    return [f"{np.sum(times <= budget * dim) / (len(runs) * len(TARGETS)):.3f}" for budget in BUDGETS]
+    hits = [
+        [
+            one
+            for function in range(1, 25)
+            for one in hits_of(solver, dim, function, instances, run, budgets[-1])
+        ]
+        for run in range(runs)
+    ]
+
+    def score(budget: int) -> str:
+        shares = np.array([[np.sum(np.array(one) <= budget * dim) for one in run] for run in hits]) / len(
+            TARGETS
+        )
+        if runs == 1:
+            return f"{shares.mean():.3f}"
+        return f"{shares.mean():.3f} ± {np.sqrt(shares.var(axis=0, ddof=1).mean() / shares.size):.3f}"
+
+    return list(map(score, budgets))
 
 
 def main() -> None:
@@ -118,13 +134,18 @@ def main() -> None:
     parser.add_argument("--dims", type=int, nargs="+", default=[5, 10, 20])
     parser.add_argument("--instances", default="6-15", help="a range; 1-5 are those for tuning")
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
+    parser.add_argument("--runs", type=int, default=1, help="on each instance")
+    parser.add_argument("--budget", type=int, default=BUDGETS[-1], choices=BUDGETS, help="for each dimension")
     flags = parser.parse_args()
+    budgets = [budget for budget in BUDGETS if budget <= flags.budget]
     flags.out.mkdir(parents=True, exist_ok=True)
     cocoex.log_level("warning")
     with contextlib.chdir(flags.out):
         entries = itertools.product(flags.dims, flags.solvers)
-        rows = ((dim, name, *shares(name, dim, flags.instances)) for dim, name in entries)
-        show(f"bbob, instances {flags.instances}", ("d", "solver", *(f"{n:,} d" for n in BUDGETS)), rows)
+        rows = (
+            (dim, name, *scores(name, dim, flags.instances, flags.runs, budgets)) for dim, name in entries
+        )
+        show(f"bbob, instances {flags.instances}", ("d", "solver", *(f"{n:,} d" for n in budgets)), rows)
 
 
 if __name__ == "__main__":
