@@ -2,12 +2,12 @@
 
 On a CPU `jax.random.normal` passes over its output about twenty times, which would be a third of a
 generation. Here the same hash, Threefry-2x32 with 20 rounds (Salmon et al., 2011), and the normal quantile
-are plain arithmetic, which XLA turns into one vector loop. Both words of each hash are used.
+are plain arithmetic, which XLA turns into vector loops. Both words of each hash are used.
 """
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,7 @@ def _one_to_two(mantissa: Array) -> Array:
     return lax.bitcast_convert_type(mantissa | np.uint32(0x3F800000), jnp.float32)
 
 
+@jax.jit
 def quantile(bits: Array) -> Array:
     """The standard normal number at the middle of one of 2^23 equally likely bins, picked by the top bits."""
     x = (_one_to_two(bits >> 9) - 1.5) * 2 + 2**-23
@@ -59,11 +60,38 @@ def quantile(bits: Array) -> Array:
     return x * _polynomial(_NUMERATOR, log2) / _polynomial(_DENOMINATOR, log2)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _pairs(key: Array, count: int, dtype: DTypeLike) -> Array:
+def _apart(function: Callable[[Array], Array], source: Array, like: jax.ShapeDtypeStruct) -> Array:
+    """`function(source)`, which is `like` that, in a loop of its own: no fusion crosses a branch."""
+
+    def never_taken(source: Array) -> Array:  # under `shard_map` it varies as the source does
+        return lax.broadcast(source.ravel()[0].astype(like.dtype), like.shape)
+
+    return lax.cond(lax.optimization_barrier(True), function, never_taken, source)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _pairs(key: Array, count: int) -> Array:
     a, b = threefry(key, lax.iota(jnp.uint32, count))
-    first = lax.broadcasted_iota(jnp.uint32, (count, 2), 1) == 0
-    return quantile(jnp.where(first, a[:, None], b[:, None])).astype(dtype)
+    return jnp.where(lax.broadcasted_iota(jnp.uint32, (count, 2), 1) == 0, a[:, None], b[:, None])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _normal(key: Array, shape: tuple[int, ...]) -> Array:
+    size = math.prod(shape)
+    count = (size + 1) // 2
+
+    def hashes(key: Array) -> Array:
+        return _pairs(key, count)
+
+    def numbers(bits: Array) -> Array:
+        return quantile(bits.reshape(-1)[:size]).reshape(shape)
+
+    def in_two_loops(key: Array) -> Array:
+        # Fused, each hash would be computed twice; and a loop that ends in float64 takes half the lanes.
+        bits = _apart(hashes, key, jax.ShapeDtypeStruct((count, 2), jnp.uint32))
+        return _apart(numbers, bits, jax.ShapeDtypeStruct(shape, jnp.float32))
+
+    return lax.platform_dependent(key, cpu=in_two_loops, default=lambda key: numbers(hashes(key)))
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -71,21 +99,7 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
     A search gains nothing from further digits, and one key gives the same run in both precisions.
     """
-    size = math.prod(shape)
-    count = (size + 1) // 2
-
-    def draw(key: Array) -> Array:
-        return _pairs(key, count, dtype)
-
-    def never_taken(key: Array) -> Array:
-        return lax.broadcast(key[0].astype(dtype), (count, 2))  # under `shard_map` it varies as the key does
-
-    def draw_apart(key: Array) -> Array:
-        # Fused with the reshape below, each hash would be computed twice. No fusion crosses a branch.
-        return lax.cond(lax.optimization_barrier(True), draw, never_taken, key)
-
-    pairs = lax.platform_dependent(jax.random.key_data(key), cpu=draw_apart, default=draw)
-    return pairs.reshape(-1)[:size].reshape(shape)
+    return _normal(jax.random.key_data(key), shape).astype(dtype)
 
 
 def mirror(rows: Array) -> Array:
