@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxes._core.memory import tree_bytes
+from jaxes._core.options import x64_is_on
 
 # Derivative rules are new closures in each trace, and belong to the operations that they accompany.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -145,6 +146,11 @@ class Program:
         jaxpr, numbers = _lift_numbers(closed)
         return cls(_Code(jaxpr, outputs), [n if isinstance(n, jax.Array) else np.array(n) for n in numbers])
 
+    def mapped(self, rows: int) -> "Program":
+        """The program for so many rows of each argument. For known operations, nothing is traced."""
+        code, fixed = _mapped(self.code, len(self.numbers), rows, x64_is_on())
+        return Program(code, [*fixed, *self.numbers])
+
     def __call__(self, *args: Any) -> Any:
         results = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.numbers, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.code.outputs), results)
@@ -192,3 +198,13 @@ class Program:
     @classmethod
     def tree_unflatten(cls, code: _Code, numbers: Any) -> "Program":
         return cls(code, list(numbers))
+
+
+@functools.lru_cache(maxsize=64)
+def _mapped(code: _Code, count: int, rows: int, _x64: bool) -> tuple[_Code, list[Any]]:
+    """The code under `vmap`. Its numbers are those returned here, and then the `count` of `code`."""
+    types = [var.aval for var in code.jaxpr.invars]
+    numbers = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types[:count]]
+    batch = [jax.ShapeDtypeStruct((rows, *t.shape), t.dtype) for t in types[count:]]
+    program = Program.trace(lambda numbers, *args: jax.vmap(Program(code, numbers))(*args), numbers, *batch)
+    return program.code, program.numbers

@@ -74,8 +74,8 @@ class Calling:
 Batched = Callable[[Any, Array | None], tuple[Array, Any]]
 
 
-def batched(fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, layout: Any) -> Batched:
-    """The objective as a function of a batch of points."""
+def as_called(fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, layout: Any) -> Batched:
+    """The objective as a function of a point and its key or, if it is vectorized, of a batch of them."""
 
     def call(x: Any, key: Array | None) -> tuple[Array, Any]:
         value, aux = calling.split(fun(layout.complete(x), *([] if key is None else [key]), *args))
@@ -87,6 +87,12 @@ def batched(fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, la
             )
         return value, aux
 
+    return call
+
+
+def batched(fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, layout: Any) -> Batched:
+    """The objective as a function of a batch of points."""
+    call = as_called(fun, args, calling, layout)
     return call if calling.vectorized else jax.vmap(call)
 
 

@@ -13,7 +13,7 @@ from jaxes._core.start import KEY_IMPL
 from jaxes._core.strategy import Strategy, bind
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
-from jaxes._driver.step import Calling, Step, batched, read_values
+from jaxes._driver.step import Calling, Step, as_called, read_values
 
 
 def _on_device(args: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -31,20 +31,20 @@ def _on_device(args: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 @functools.lru_cache(maxsize=64)
-def _inputs(layout: Layout, rows: int, _x64: bool) -> tuple[Any, Any]:
-    """The shapes of so many unravelled points, and of their keys."""
-    xs = jax.eval_shape(layout.unravel, jax.ShapeDtypeStruct((rows, layout.dim), layout.dtype))
-    return xs, jax.eval_shape(lambda: jax.random.split(jax.random.key(0, impl=KEY_IMPL), rows))
+def _inputs(layout: Layout, batch: tuple[int, ...], has_key: bool, _x64: bool) -> tuple[Any, Any]:
+    """The shapes of a batch of unravelled points, and of their keys or None."""
+    xs = jax.eval_shape(layout.unravel, jax.ShapeDtypeStruct((*batch, layout.dim), layout.dtype))
+    key = jax.eval_shape(lambda: jax.random.key(0, impl=KEY_IMPL)) if has_key else None
+    return xs, None if key is None else jax.ShapeDtypeStruct(batch, key.dtype)
 
 
 def trace_objective(
     fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, layout: Layout, rows: int
 ) -> Program:
     """The objective as a function of so many unravelled points, and of their keys or None."""
-    xs, keys = _inputs(layout, rows, x64_is_on())
-    return Program.trace(
-        batched(fun, _on_device(args), calling, layout), xs, keys if calling.has_key else None
-    )
+    inputs = _inputs(layout, (rows,) if calling.vectorized else (), calling.has_key, x64_is_on())
+    program = Program.trace(as_called(fun, _on_device(args), calling, layout), *inputs)
+    return program if calling.vectorized else program.mapped(rows)
 
 
 def trace_record(record: Any, strategy: Strategy, shapes: Shapes, objective: Program) -> Program | None:
