@@ -19,6 +19,7 @@ from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, bind
 from jaxes._driver.compiling import compiled, work_of
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, constraints_on_host, lane_axes, trace_of
+from jaxes._driver.rows import fetch
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling, Step, as_values
 
@@ -182,7 +183,7 @@ class PlainEvaluator(Evaluator):
         self.ahead = (told, asked) if self.asks_ahead else (None, None)
         if trace is None:
             return told, None
-        trace = jax.device_get(trace)
+        trace = fetch(trace)
         if callable(self.history):
             trace = trace._replace(
                 record=self._record(self.history, told, trace.live, points, wanted, fitness, aux)
@@ -248,7 +249,7 @@ class PlainEvaluator(Evaluator):
         fitness: Any,
         aux: Any,
     ) -> Any:
-        told, table = jax.device_get(told), np.cumsum(wanted).reshape(wanted.shape) - 1
+        told, table = fetch(told), np.cumsum(wanted).reshape(wanted.shape) - 1
 
         def of_lane(lane: int) -> Any:
             extra = _stack([aux[i] if asked else None for i, asked in zip(table[lane], wanted[lane])])

@@ -2,13 +2,14 @@
 
 Trials wait in one table of states on the host. A few blocks of lanes, all of one shape, advance in
 rounds. Between rounds a finished trial gives its lane to a waiting one, and once none waits, the rest
-move together so that whole blocks fall idle. A round is a multiple of the method's refresh period, which
+share fewer blocks. A round is a multiple of the method's refresh period, which
 keeps the lanes in phase. It is run as chunks whose lengths follow the clock, but those never decide where
 a trial runs, so the same call gives the same bits.
 """
 
 import contextlib
 import dataclasses
+import itertools
 import math
 import signal
 import threading
@@ -26,10 +27,11 @@ from jaxes._core.state import State
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules
 from jaxes._driver.evaluator import Evaluator, Plan, Trace
-from jaxes._driver.rows import put, take
+from jaxes._driver.rows import fetch, put, take
 
 _ROUND_STEPS = 60  # at least; a finished trial idles for half a round on average
 _CHUNK_SECONDS = 0.2  # how long Ctrl-C, a timeout or a callback should have to wait
+_MOST_GROWTH = 32  # of a chunk over the one before, which may have missed a dear step
 EMPTY = -1
 
 
@@ -37,7 +39,7 @@ EMPTY = -1
 class Schedule:
     """All that a scheduler knows, as NumPy arrays."""
 
-    states: State  # a row for each trial; that of a trial in a lane is as of the last `collect`
+    states: State  # a row for each trial; in a lane, all but its status and generation wait for `collect`
     budgets: np.ndarray  # (trials,)
     lanes: np.ndarray  # (blocks, lanes), the trial in each lane, or EMPTY
     progress: np.ndarray  # (), steps since the present round began
@@ -64,6 +66,31 @@ def uninterrupted() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
     if caught:
         handler(*caught[0])
+
+
+def seating(old: np.ndarray, running: np.ndarray, generations: np.ndarray, workers: int) -> np.ndarray:
+    """The trial in each lane of each block, with few moved from where they were.
+
+    Once trials have finished, every worker gets as many blocks as the others, and all of them full. The
+    trials that are furthest ahead sit out for that, so they take turns.
+    """
+    lanes = old.shape[1]
+    kept = np.where((old != EMPTY) & running[old], old, EMPTY)
+    admitted = np.flatnonzero(running)[: old.size]
+    needed = len(old)
+    if len(admitted) < old.size and not running.all():
+        needed = max(len(admitted) // (lanes * workers), 1) * workers
+    fullest = np.argsort(-np.sum(kept != EMPTY, axis=1), kind="stable")[:needed]
+
+    stay = kept[fullest][kept[fullest] != EMPTY]
+    queue = np.concatenate([stay, np.setdiff1d(admitted, stay)])
+    chosen = queue[np.argsort(generations[queue], kind="stable")][: needed * lanes]
+    seats = np.where(np.isin(kept[fullest], chosen), kept[fullest], EMPTY)
+    moving = np.setdiff1d(chosen, seats)
+    seats.flat[np.flatnonzero(seats == EMPTY)[: len(moving)]] = moving
+    new = np.full_like(old, EMPTY)
+    new[fullest] = seats
+    return new
 
 
 class Scheduler:
@@ -96,7 +123,7 @@ class Scheduler:
     def _store(self, block: int) -> None:
         trials = self.schedule.lanes[block]
         used = trials != EMPTY
-        put(self.schedule.states, trials[used], take(jax.device_get(self.blocks[block][0]), used))
+        put(self.schedule.states, trials[used], take(fetch(self.blocks[block][0]), used))
 
     def _load(self, block: int) -> None:
         trials = self.schedule.lanes[block]
@@ -111,23 +138,9 @@ class Scheduler:
         self.blocks[block] = self.evaluator.place((states, rules), block)
 
     def _rearrange(self) -> None:
-        """Refill finished lanes, or else empty a block into the others."""
-        old, running = self.schedule.lanes, self.running
-        new = np.where((old != EMPTY) & running[old], old, EMPTY)
-        waiting = np.setdiff1d(np.flatnonzero(running), new)
-        if not len(waiting):
-            counts = np.sum(new != EMPTY, axis=1)
-            needed = max(math.ceil(counts.sum() / self.plan.lanes), 1)
-            spare = np.argsort(-counts, kind="stable")[needed:]
-            if needed >= len(self.blocks) or len(self.blocks) <= self.plan.workers:
-                return
-            waiting = new[spare][new[spare] != EMPTY]
-            new[spare] = EMPTY
-            free = np.flatnonzero((new == EMPTY) & ~np.isin(np.arange(len(new)), spare)[:, None])
-        else:
-            free = np.flatnonzero(new == EMPTY)
-        new.flat[free[: len(waiting)]] = waiting[: len(free)]
-
+        """Seat the trials for the next round."""
+        old = self.schedule.lanes
+        new = seating(old, self.running, np.asarray(self.schedule.states.generation), self.plan.workers)
         changed = np.flatnonzero(np.any(new != old, axis=1)).tolist()
         with uninterrupted():
             for block in changed:
@@ -169,10 +182,11 @@ class Scheduler:
                     self._rearrange()
                     continue
                 began = time.perf_counter()
-                alone = self.plan.workers == 1 or len(blocks) == 1 or not compiled  # or each thread compiles
+                # The very first call runs alone, or each thread would compile.
+                alone = len(blocks) if min(self.plan.workers, len(blocks)) == 1 else int(not compiled)
                 compiled = True
-                counts = [steps] * len(blocks)
-                results = list(map(advance, blocks, counts) if alone else pool.map(in_thread, blocks, counts))
+                results = [advance(block, steps) for block in blocks[:alone]]
+                results += pool.map(in_thread, blocks[alone:], itertools.repeat(steps))
                 self._pace(steps, time.perf_counter() - began)
                 with uninterrupted():
                     for block, (states, trace) in zip(blocks, results):
@@ -183,12 +197,14 @@ class Scheduler:
     def _commit(self, block: int, states: State, trace: Trace | None, on_trace: Any) -> None:
         trials = self.schedule.lanes[block]
         self.blocks[block] = states, self.blocks[block][1]
-        self.schedule.states.status[trials[trials != EMPTY]] = np.asarray(states.status)[trials != EMPTY]
+        used, table = trials != EMPTY, self.schedule.states
+        table.status[trials[used]] = np.asarray(states.status)[used]
+        table.generation[trials[used]] = np.asarray(states.generation)[used]
         if trace is not None:
-            on_trace(trials, jax.device_get(trace))
+            on_trace(trials, fetch(trace))
 
     def _pace(self, steps: int, seconds: float) -> None:
         if self.evaluator.adaptive:
             affordable = int(steps * _CHUNK_SECONDS * self.evaluator.stretch / max(seconds, 1e-6))
-            wanted = min(affordable, 8 * self.chunk, self.evaluator.longest_chunk)
+            wanted = min(affordable, _MOST_GROWTH * self.chunk, self.evaluator.longest_chunk)
             self.chunk = self.evaluator.grain * max(1, wanted // self.evaluator.grain)

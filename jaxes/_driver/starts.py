@@ -14,7 +14,7 @@ from jaxes._core.start import KEY_IMPL, read_key, read_start
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind, check_start
 from jaxes._driver.compiling import once
-from jaxes._driver.rows import put, take
+from jaxes._driver.rows import fetch, put, take
 from jaxes._driver.spellings import inward_box, read_bounds
 
 
@@ -149,7 +149,7 @@ class Starts:
         for first in range(0, len(trials), lanes):
             rows = np.arange(first, min(first + lanes, len(trials)))
             padded = take(columns, np.minimum(first + np.arange(lanes), rows[-1]))
-            states = jax.device_get(_launch(strategy, self.layout, self.seed, padded))
+            states = fetch(_launch(strategy, self.layout, self.seed, padded))
             if table is None:
                 table = jax.tree.map(
                     lambda leaf: np.empty((len(trials), *leaf.shape[1:]), leaf.dtype), states
