@@ -53,6 +53,8 @@ def _table(quick: bool) -> list[Cell]:
         if rate:
             figures |= {"mean_evals": round(int(line["sp1"]) * rate), "sp1": int(line["sp1"])}
         trials = 10 if function == "rastrigin" and (dim >= 40 or quick) else 20 if quick else _TRIALS
+        if (function, dim, line["r"]) == ("rosenbrock", 40, "1"):  # 100 trials leave its verdict to chance
+            trials = 10 * _TRIALS
         if dim == 20 or not quick:
             name = f"{_method_name(line['r'])} on {function}, N = {dim}"
             cells.append(Cell(name, functools.partial(_count, function, dim, line["r"]), trials, figures))
