@@ -10,7 +10,7 @@ import numpy as np
 from jaxes._driver import archive, identity
 from jaxes._driver.campaign import Campaign, Totals, Wave
 from jaxes._driver.history import Log
-from jaxes._driver.saving import named_arrays, open_archive, other_setup, restore
+from jaxes._driver.saving import OtherSetupError, named_arrays, open_archive, other_setup, restore
 from jaxes._driver.scheduler import Schedule
 
 _RUNS_PER_SAVE = 20  # the search runs this many times as long as a save takes before the next one
@@ -51,9 +51,9 @@ class Checkpoint:
             rule = found.setup["restarts"] or self.campaign.problem.restarts
             self.campaign.problem = dataclasses.replace(self.campaign.problem, restarts=rule)
             self._restore(found.arrays)
+        except OtherSetupError:
+            raise
         except (LookupError, TypeError, AttributeError, ArithmeticError, ValueError) as error:
-            if isinstance(error, ValueError) and str(error).startswith(str(self.path)):
-                raise  # it is from another set-up, and says how
             raise ValueError(f"{self.path} is damaged: it does not hold a whole search.") from error
         self.campaign.resume()
         return True

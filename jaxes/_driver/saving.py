@@ -58,9 +58,15 @@ def open_archive(path: Path, kind: str, setup: dict[str, Any]) -> archive.Archiv
     return found
 
 
-def other_setup(path: Path, difference: str) -> ValueError:
-    """The error for a sound file that belongs to another search."""
-    return ValueError(f"{path} is from another set-up: {difference}. Use the same set-up, or another path.")
+class OtherSetupError(ValueError):
+    """A sound file belongs to another search."""
+
+
+def other_setup(path: Path, difference: str) -> OtherSetupError:
+    """The error that says how the file's search differs."""
+    return OtherSetupError(
+        f"{path} is from another set-up: {difference}. Use the same set-up, or another path."
+    )
 
 
 def restore(path: Path, arrays: dict[str, np.ndarray], like: T) -> T:

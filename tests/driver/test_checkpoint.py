@@ -19,6 +19,7 @@ from tests.helpers import assert_trees_equal
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 shared = pytest.mark.xdist_group("checkpoint")
+FORMAT_1 = Path(__file__).parents[1] / "data" / "search-v1.jaxes"
 
 
 def rastrigin(x, height=10.0):
@@ -57,7 +58,7 @@ def test_a_larger_budget_goes_on(tmp_path):
 @shared
 @pytest.mark.parametrize("probe", [["1.5j7"], [[1], 2], [10**400], 3])
 def test_a_file_whose_probe_is_no_number_is_called_damaged(tmp_path, probe):
-    found = archive.read(Path(__file__).parents[1] / "data" / "search-v1.jaxes")
+    found = archive.read(FORMAT_1)
     archive.write(tmp_path / "run", archive.Archive("search", found.setup | {"probe": probe}, found.arrays))
     with pytest.raises(ValueError, match=r"run is (damaged|from another set-up)"):
         search(tmp_path / "run")
@@ -65,7 +66,7 @@ def test_a_file_whose_probe_is_no_number_is_called_damaged(tmp_path, probe):
 
 @shared
 def test_a_file_whose_history_lacks_a_column_is_called_damaged(tmp_path):
-    found = archive.read(Path(__file__).parents[1] / "data" / "search-v1.jaxes")
+    found = archive.read(FORMAT_1)
     del found.arrays["log/rows/sigma"]
     archive.write(tmp_path / "run", found)
     with pytest.raises(ValueError, match="run is damaged"):
@@ -74,7 +75,7 @@ def test_a_file_whose_history_lacks_a_column_is_called_damaged(tmp_path):
 
 @shared
 def test_format_1_opens_and_goes_on(tmp_path):
-    shutil.copy(Path(__file__).parents[1] / "data" / "search-v1.jaxes", tmp_path / "run")
+    shutil.copy(FORMAT_1, tmp_path / "run")
     seen = []
     result = search(tmp_path / "run", callback=seen.append)
     assert seen[0].nfev.min() > 500
