@@ -36,12 +36,16 @@ class Method(abc.ABC):
     slice_size: int | None = None  # rows to evaluate at a time, if a whole sample is too large; see `rows`
     patience: float = 1  # stretches the stagnation rule, for a method that pauses by design
     # For a method that mutates some samples however far it has converged: the rule on equal values then
-    # watches the best of each generation alone, and for at least this many generations.
+    # watches the best of each generation alone. That rule, and the one on steps without effect, wait for at
+    # least this many generations.
     vigil: int | None = None
-    # For `widening`: the growth of a spread from which the method is hurried along a slope, if ever; and
-    # whether it is held wide near the rounding of its mean.
+    all_discrete: bool = False  # whether no coordinate is a real number
+    reads_plateaus: bool = True  # whether samples that tie show the objective to be flat there
+    # For `widening`: the growth of a spread from which the method is hurried along a slope, if ever;
+    # whether it is held wide near the rounding of its mean; and whether it narrows coordinates one by one.
     slope_growth: Array | float | None = None
     stalls_on_rounding: bool = False
+    freezes_coordinates: bool = False
     array_options: ClassVar[tuple[str, ...]] = ()  # the numeric options that need not be scalars
 
     def __init__(self, layout: Layout) -> None:

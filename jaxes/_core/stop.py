@@ -115,11 +115,12 @@ def observe(
     level = jnp.where(watch.level < jnp.inf, watch.level, low)
     steps = jnp.asarray(completed, jnp.int32)
     top, calm_steps = high if method.vigil is None else low, steps
-    if rules.plateau is not None and method.vigil is None and feasible is None and len(fitness) >= 4:
+    telling = method.reads_plateaus and method.vigil is None and feasible is None and len(fitness) >= 4
+    if rules.plateau is not None and telling:
         tied = watch.varied & (jnp.sum(fitness == low, dtype=jnp.int32) >= rules.plateau * len(fitness))
         top, calm_steps = jnp.where(tied, low, top), jnp.where(tied, -(-calm_window(method) // 2), 1) * steps
     calm = (jnp.maximum(top, level) - jnp.minimum(low, level) <= tolerance) & ~closer
-    if method.vigil and feasible is not None:  # on a grid, lower values beyond a boundary keep turning up
+    if method.all_discrete and feasible is not None:  # lower values beyond a boundary keep turning up
         calm |= feasible & ~improved
     record = seen & completed & (high < watch.lowest_worst)
     stalled = jnp.where(record, 0, jnp.maximum(watch.stalled, 0) + jnp.where(seen, steps, 1))
@@ -167,16 +168,18 @@ def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array
     if tolerance.tol_x_up is not None:
         grade = jnp.where(spread > tolerance.tol_x_up * watch.sigma0, _VAST, grade)
     highest = jnp.max(grade)
+    waited = watch.varied & (watch.stalled >= method.vigil) if method.vigil else watch.varied
     verdicts: list[tuple[Array, Any]] = [
         (highest == _VAST, Status.DIVERGED),
         (highest == _SMALL, Status.TOL_X),
-        (watch.varied & ((highest == _ROUNDED) | (highest == _ON_RIDGE)), Status.NO_EFFECT),
+        (waited & ((highest == _ROUNDED) | (highest == _ON_RIDGE)), Status.NO_EFFECT),
     ]
     if tolerance.tol_fun is not None:
         calm = watch.calm >= max(window, method.vigil or 0)
         verdicts += [(calm & watch.varied, Status.TOL_FUN), (calm, Status.FLAT)]
     if tolerance.stagnation is not None:
-        least = method.patience * (100 + 100 * dim**1.5 / method.size)
+        least = method.constant(100 + 100 * dim**1.5 / method.size)
+        least = jnp.where(state.best.value < jnp.inf, method.patience * least, least)
         wait = jnp.maximum(least, method.constant(state.generation) / 2)
         stalled = method.constant(watch.stalled) > tolerance.stagnation * wait
         verdicts.append((stalled, Status.STAGNATION))

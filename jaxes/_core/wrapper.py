@@ -20,8 +20,11 @@ class Wrapper(Method):
         self.slice_size = inner.slice_size
         self.patience = inner.patience
         self.vigil = inner.vigil
+        self.all_discrete = inner.all_discrete
+        self.reads_plateaus = inner.reads_plateaus
         self.slope_growth = inner.slope_growth
         self.stalls_on_rounding = inner.stalls_on_rounding
+        self.freezes_coordinates = inner.freezes_coordinates
 
     def inner_sample(self, sample: Sample) -> Sample:
         """The sample as `inner` drew it."""

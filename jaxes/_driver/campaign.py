@@ -189,8 +189,6 @@ class Campaign:
             )
             plan = evaluator.plan(self.trials)
             rules = self.problem.rules._replace(rival=self._rivals())
-            if self.wave.doublings < 0:  # a scout's points tie wherever a coordinate has no effect
-                rules = rules._replace(plateau=None)
             self.scheduler = Scheduler(self.wave.schedule, evaluator, plan, rules, period)
             yield from self.scheduler.chunks(self._note, brief)
             if not self._restart():

@@ -155,12 +155,12 @@ def _arguments(case, seed, dim, dtype):
     return numbers, _transform(case, dim).astype(dtype), np.uint32([0, seed])
 
 
-def outcomes(name, dtype, case, dim=10, **options):
-    """What becomes of a method in a case, for each of three seeds."""
+def outcomes(name, dtype, case, dim=10, seeds=3, **options):
+    """What becomes of a method in a case, for each seed."""
     drive, es = compiled(_drive, 0, 2), make(name, dim, **options)
     with jax.enable_x64(dtype == "float64"):
         return jax.device_get(
-            [drive(name, es, dim, *_arguments(case, seed, dim, dtype)) for seed in range(3)]
+            [drive(name, es, dim, *_arguments(case, seed, dim, dtype)) for seed in range(seeds)]
         )
 
 

@@ -17,23 +17,15 @@ from tests.subjects import kind_of
 
 USUAL = {("cma-es", "float32"), ("xnes", "float32"), ("one-plus-one-cma-es", "float32")}
 
-# Where a method, by its own mathematics, need only stay finite. docs/statuses.md has the same list.
+# Where a method's model cannot fit the problem, it need only stay finite. docs/statuses.md has the same list.
 _AXES = "its covariance is diagonal, or has one long axis besides"
-_FIXED = "it never learns its step size"
-_INTEGER = "its published update loses an integer that hardly matters for a long time"
-_NO_ROTATION = dict.fromkeys(("snes", "sep-cma-es", "vd-cma", "cr-fm-nes", "pgpe"), _AXES) | {
-    "sa-es": "it learns no shape",
-    "open-es": _FIXED,
-    "cma-es-im": _INTEGER,
-}
-_NO_SCALE = {"open-es": _FIXED, "cma-es-margin": _INTEGER, "cma-es-im": _INTEGER}
+_NO_SCALE = {"open-es": "it never learns its step size"}
+_NO_ROTATION = dict.fromkeys(("snes", "sep-cma-es", "vd-cma", "cr-fm-nes", "pgpe"), _AXES)
+_NO_ROTATION |= _NO_SCALE | {"sa-es": "it learns no shape"}
 EXEMPT = {
     "condition 1e6": _NO_ROTATION,
     "condition 1e10": _NO_ROTATION | {"lm-ma-es": "its few fading paths cannot hold axes so unequal"},
-    "condition 1e10 in float32": {
-        "constrained-one-plus-one": "it shrinks along each constraint that it meets"
-    },
-    "slope": {"open-es": _FIXED, "eps-mag-es": "its step size is capped"},
+    "slope": _NO_SCALE,
     "far": _NO_SCALE,
     "sigma0 of 1e20": _NO_SCALE,
 }
@@ -74,7 +66,7 @@ def is_solved(one, case):
 
 
 def check_solved(name, dtype, case, what=None, **settings):
-    if name in EXEMPT.get(what, {}) | EXEMPT.get(f"{what} in {dtype}", {}):
+    if name in EXEMPT.get(what, {}):
         return sound(name, dtype, case._replace(steps=2000, target=NEVER), **settings)
     seen = sound(name, dtype, case, **settings)
     assert all(is_solved(one, case) for one in seen), [(one.lowest, Status(one.verdict)) for one in seen]
@@ -226,3 +218,16 @@ def test_open_es_without_a_schedule_settles_its_mean_within_its_spread():
     for one in sound("open-es", "float32", case, sigma_schedule=None):
         assert one.verdict == Status.STAGNATION
         assert np.all(abs(one.last.model.mean - 1) < one.spreads[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "case"),
+    [
+        ("cma-es-margin", Case(optimum=1e6)),  # while the real numbers dwarf its effect, the integer strays
+        ("cma-es-im", Case(optimum=1e6)),
+        ("constrained-one-plus-one", Case(condition=1e10)),  # n meets its constraint, and is narrowed
+    ],
+)
+def test_a_coordinate_that_was_left_behind_catches_up(name, case):
+    assert all(is_solved(one, case) for one in sound(name, "float32", case, seeds=32))

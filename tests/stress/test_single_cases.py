@@ -102,6 +102,12 @@ def test_no_value_in_half_of_space_and_a_kink():
     assert search(30.0, 30.0, 0.0, 1.0, target=None).fun > 1e-10
 
 
+def test_a_patient_method_does_not_wait_longer_for_a_first_value():
+    es = jaxes.cma_es(lr_adapt=True)
+    state, _ = jaxes.run(es, lambda x: jnp.nan * x[0], es.init(KEY, np.ones(2)), 200)
+    assert es.status(state) == jaxes.Status.NO_VALUE
+
+
 def test_asking_twice_changes_nothing():
     es = jaxes.snes()
     state = es.init(KEY, np.full(10, 3.0))

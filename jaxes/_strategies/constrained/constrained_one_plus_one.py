@@ -36,6 +36,7 @@ class Model(NamedTuple):
 class ConstrainedOnePlusOne(Interior):
     size = 1
     stalls_on_rounding = True
+    freezes_coordinates = True  # it shrinks along each constraint that it meets
 
     def __init__(self, layout: Layout, **options: Any) -> None:
         super().__init__(layout, **options)

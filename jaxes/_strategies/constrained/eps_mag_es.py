@@ -157,7 +157,7 @@ class EpsMAgES(Repairing):
 
     def _largest_sigma(self, model: Model) -> Array:
         longest = jnp.max(self.upper - self.lower)
-        usual = jnp.where((longest > 0) & (longest < jnp.inf), longest / 2, 100 * jnp.max(model.scale))
+        usual = jnp.where(longest > 0, longest / 2, jnp.inf)
         return options.or_default(self.sigma_max, usual)
 
 
@@ -206,7 +206,7 @@ def eps_mag_es(
         repair_steps: The most Newton steps of one repair.
         jacobian: "auto" differentiates the constraints if JAX can, and charges one call for a Jacobian.
             "differences" takes d calls, as the paper does.
-        sigma_max: The largest step size; half the longest edge of the box, or else 100 sigma0.
+        sigma_max: The largest step size; half the longest edge of the box, so none if a side is open.
         back_calculate: Learn from moved points as they are, not as they were drawn.
         adapt_matrix: Learn M.
         uniform_start: Draw the first points uniformly from the box, as the paper does, whatever x0 is.

@@ -40,7 +40,7 @@ class GridAdaptation(Method):
 
     def __init__(self, layout: Layout, grid: Grid, popsize: int | None, **settings: Any) -> None:
         super().__init__(layout)
-        self.grid, self.vigil = grid, vigil(grid)
+        self.grid, self.vigil, self.all_discrete = grid, vigil(grid), bool(grid.discrete.all())
         self.cma = CovarianceAdaptation(layout, popsize=popsize, **settings)
         self.size, self.period = self.cma.size, self.cma.period
 

@@ -84,6 +84,7 @@ class CatCMA(Method):
         super().__init__(layout)
         grid = Grid.of(layout)
         self.size, self.vigil = popsize or default_popsize(self.dim), _base.vigil(grid)
+        self.all_discrete = bool(grid.discrete.all())
         self.alpha = self.constant(options.or_default(alpha, 1 - 0.73 ** (1 / max(grid.discrete.sum(), 1))))
         self.unordered = np.flatnonzero(~grid.ordered)
         self.counts = grid.upper[self.unordered].astype(int) + 1

@@ -101,7 +101,9 @@ class IntegerMutation(GridAdaptation):
     def with_inner(self, model: Model, inner: Any) -> Model:
         """Unlike a margin, mutations of whole steps give a bit a scale, so it is never narrowed."""
         anchor, offset = self.grid.reanchor(model.anchor, self.cma.mean(inner))
-        factor = jnp.where(self.grid.discrete, 1, jnp.minimum(1, self.grid.widest / self.cma.std(inner)))
+        # Far beyond the end of its range, no mutation would bring an integer back.
+        offset = jnp.where(self.grid.discrete & ~self.grid.binary, jnp.clip(offset, -2, 2), offset)
+        factor = jnp.where(self.grid.binary, 1, jnp.minimum(1, self.grid.widest / self.cma.std(inner)))
         return model._replace(inner=self.cma.move(inner, offset, factor), anchor=anchor)
 
 
@@ -112,6 +114,8 @@ def cma_es_im(
 
     It is the baseline of the Margin paper, and often ends with a wrong bit or integer. Use
     `cma_es_margin` to get an answer. A generation takes O(popsize d^2) time and O(d^2) memory.
+
+    Unlike in the paper, an integer's mean is within two steps of its range, and its spread below its width.
 
     Args:
         space: A variable or a pytree of them; `minimize` hands over its own.

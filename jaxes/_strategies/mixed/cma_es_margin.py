@@ -2,16 +2,22 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxes._core import options
 from jaxes._core.layout import Layout
+from jaxes._core.method import Sample
 from jaxes._core.space import read_space
 from jaxes._core.strategy import Strategy
 from jaxes._math import margin
+from jaxes._math.batching import select
 from jaxes._math.paths import Scalar
 from jaxes._strategies.mixed._base import GridAdaptation, Model
 from jaxes._strategies.mixed._grid import Grid
+
+_STRANDED = 100  # a stretch
 
 
 class CMAWithMargin(GridAdaptation):
@@ -19,10 +25,24 @@ class CMAWithMargin(GridAdaptation):
         self, layout: Layout, *, space: Any, popsize: int | None, alpha: Array | None, **settings: Any
     ) -> None:
         super().__init__(layout, Grid.of(layout).require_order("cat_cma_margin"), popsize, **settings)
+        if self.vigil is not None:  # the default margin tries each single change once in 2 d generations
+            self.vigil = 20 * self.dim
         self.alpha = self.constant(options.or_default(alpha, margin.default_alpha(self.dim, self.size)))
 
     def corrected(self, model: Model) -> Model:
         return self.with_marginal(model, margin.correct(self.marginal(model), self.alpha, *self.grid.whole))
+
+    def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
+        new = super().update(model, sample, fitness)
+        if not np.any(self.grid.discrete & ~self.grid.binary):
+            return new
+        # The mean moves by unstretched steps, so under a great stretch it would never reach a better value.
+        best, inner = sample.points[jnp.argmin(fitness)], new.inner
+        kept = jnp.all((sample.points == self.mean(model)[None]) | ~self.grid.discrete[None], axis=1)
+        beaten = jnp.any(kept) & (jnp.min(fitness) < jnp.min(jnp.where(kept, fitness, jnp.inf)))
+        stranded = beaten & (new.stretch > _STRANDED) & (best != self.mean(new))
+        anchor, offset = select(stranded, self.grid.position(best, new.soft), (new.anchor, inner.mean))
+        return new._replace(inner=self.cma.move(inner, offset, None), anchor=anchor)
 
 
 def cma_es_margin(
@@ -39,9 +59,10 @@ def cma_es_margin(
     correction leaves every variable a least chance of taking another value. A generation takes
     O(popsize d^2) time and O(d^2) memory. For a `Categorical`, use `cat_cma_margin`.
 
-    It departs from the paper in four ways. The choices of an `Ordinal` are evenly spaced, whatever their
+    It departs from the paper in five ways. The choices of an `Ordinal` are evenly spaced, whatever their
     values. No spread grows beyond its variable's range. A stretch above 10 passes to the step size once the
-    samples spread over more than a step. And the covariance is refreshed as in `cma_es`.
+    samples spread over more than a step. Under a stretch above 100, the mean goes to a value that has won.
+    And the covariance is refreshed as in `cma_es`.
 
     Args:
         space: A variable or a pytree of them; `minimize` hands over its own.

@@ -17,6 +17,8 @@ class Scout(Method):
     Its model has a `mean`, the user's `sigma` as its unit of length, and `done`.
     """
 
+    reads_plateaus = False  # its points tie wherever a coordinate has no effect
+
     @abc.abstractmethod
     def wanted(self, model: Any) -> Array:
         """The active rows of the next sample."""
