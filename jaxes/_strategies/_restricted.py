@@ -6,6 +6,7 @@ variance is ever formed, so float32 holds any scaling of the coordinates.
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxes._core.gaussian import Gaussian
@@ -36,3 +37,10 @@ class DiagonalRankOne(Gaussian):
 
     def std(self, model: Any) -> Array:
         return model.sigma * diagonal_rank_one.spread(model.direction)
+
+    def extent(self, model: Any) -> tuple[Array, Array]:
+        return model.mean, model.sigma * jnp.maximum(1, jnp.abs(model.direction))  # `std` within a root of 2
+
+    def witnesses(self, model: Any) -> Any:
+        # The noise enters the mean and the paths alike, and the square of the path enters the `extent`.
+        return model.mean
