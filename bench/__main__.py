@@ -18,6 +18,7 @@ def read_flags() -> argparse.Namespace:
     parser.add_argument("part", nargs="?", default="aims", choices=["aims", "grid", *STUDIES])
     parser.add_argument("--only", nargs="+", metavar="NAME", help="rows of the aims, or methods of the grid")
     parser.add_argument("--again", action="store_true", help="measure anew what is saved")
+    parser.add_argument("--rounds", type=int, default=5, choices=range(1, 10), help="of rows close to an aim")
     parser.add_argument("--dims", nargs="+", type=int, help="of the grid")
     parser.add_argument("--trials", nargs="+", type=int, help="of the grid")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for all files")

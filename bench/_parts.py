@@ -2,11 +2,12 @@
 
 import argparse
 from collections.abc import Collection
+from typing import Any
 
 from bench import _grid, _report
 from bench._cells import PEERS
 from bench._results import Failed, Results
-from bench._targets import ROWS
+from bench._targets import ROWS, Line
 
 _LABEL = "times as fast as the other"
 
@@ -17,20 +18,35 @@ def _chosen(flags: argparse.Namespace, names: Collection[str]) -> list[str]:
     return [name for name in names if name in (flags.only or names)]
 
 
+def _measure(results: Results, names: list[str], rounds: int) -> dict[str, list[list[Line]] | Failed]:
+    """The lines of each row in each round. Only rows that begin close to an aim go into a second."""
+    found: dict[str, Any] = {name: [] for name in names}
+    for results.round in range(1, rounds + 1):
+        for name in names:
+            try:
+                found[name].append(list(ROWS[name](results)))
+            except Failed as failure:
+                found[name] = failure
+        names = [n for n in names if isinstance(found[n], list) and any(line.close for line in found[n][0])]
+    return found
+
+
 def aims(results: Results, flags: argparse.Namespace) -> str:
     """A line for each aim. A row that cannot be measured says why."""
     if flags.only and flags.into:
         raise SystemExit("--into writes the whole table. Measure with --only, then run again without it.")
     rows, bars = [], []
-    for name in _chosen(flags, ROWS):
-        try:
-            for line in ROWS[name](results):
-                rows.append(_report.cells_of(line))
-                if not line.at_most:
-                    work = line.work.replace("`", "").partition(" (")[0]
-                    bars.append((f"{work} / {line.other.partition(',')[0]}", line.ratio, line.aim))
-        except Failed as failure:
-            rows.append([f"`{name}`", "", f"not measured: {failure}", "", "", ""])
+    for name, rounds in _measure(results, _chosen(flags, ROWS), flags.rounds).items():
+        if isinstance(rounds, Failed):
+            rows.append([f"`{name}`", "", f"not measured: {rounds}", "", "", "", ""])
+            continue
+        for repeats in zip(*rounds):
+            ordered = sorted(repeats, key=lambda line: line.theirs / line.ours)
+            line = ordered[(len(ordered) - 1) // 2]  # of two in the middle, the worse
+            rows.append(_report.cells_of(line, [repeat.ratio for repeat in repeats]))
+            if not line.at_most:
+                work = line.work.replace("`", "").partition(" (")[0]
+                bars.append((f"{work} / {line.other.partition(',')[0]}", line.ratio, line.aim))
     if bars:
         _report.draw(
             bars, _LABEL, flags.into.parent / "figures/speed.png" if flags.into else flags.out / "aims.png"

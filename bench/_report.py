@@ -12,7 +12,7 @@ from typing import Any
 from bench._clock import CORES, CPU_TIME
 from bench._targets import Line
 
-HEADER = "Work", "jaxes", "Against", "Its time", "Ratio", "Aim"
+HEADER = "Work", "jaxes", "Against", "Its time", "Ratio", "Over all rounds", "Aim"
 _PACKAGES = "jax", "evosax", "fcmaes", "modcma", "cma", "cmaes", "crfmnes"
 
 
@@ -36,11 +36,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join(f"| {' | '.join(map(number, row))} |" for row in (header, ["---"] * len(header), *rows))
 
 
-def cells_of(line: Line) -> list[Any]:
-    """A line under `HEADER`."""
+def cells_of(line: Line, ratios: Sequence[float]) -> list[Any]:
+    """A line under `HEADER`, with its ratios in all rounds."""
+    extremes = f"{number(min(ratios))} to {number(max(ratios))}" if len(ratios) > 1 else ""
     aim = "" if line.aim is None else f"at most {line.aim:g}" if line.at_most else f"{line.aim:g}"
     verdict = aim if line.met else f"{aim}: **missed**"
-    return [line.work, duration(line.ours), line.other, duration(line.theirs), line.ratio, verdict]
+    return [line.work, duration(line.ours), line.other, duration(line.theirs), line.ratio, extremes, verdict]
 
 
 def setting() -> str:

@@ -49,10 +49,11 @@ class Results:
         self.path, self.again = path, again
         self.saved: dict[str, Any] = json.loads(path.read_text()) if path.exists() else {}
         self.fresh: set[str] = set()
+        self.round = 1  # each round has measurements of its own
 
     def job(self, job: str, *arguments: Any, copies: int = 1) -> dict[str, Any]:
         """What a function of `_jobs` returns."""
-        key = " ".join(map(str, (job, *arguments)))
+        key = " ".join(map(str, (job, *arguments, f"round {self.round}")))
         if key not in self.saved or (self.again and key not in self.fresh):
             self.saved[key] = _run(job, arguments, copies)
             self.fresh.add(key)

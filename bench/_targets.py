@@ -9,6 +9,7 @@ from bench._clock import CORES
 from bench._results import Failed, Results
 
 TRIALS, LONG_TRIALS, LONG = 256, 16, 1000
+_CLOSE = 1.5  # a shared machine can move a ratio by nearly this factor
 _LEADING_LINEAR = "cr-fm-nes", "sep-cma-es", "lm-ma-es"
 
 
@@ -29,6 +30,11 @@ class Line(NamedTuple):
     @property
     def met(self) -> bool:
         return self.aim is None or (self.ratio <= self.aim if self.at_most else self.ratio >= self.aim)
+
+    @property
+    def close(self) -> bool:
+        """Whether chance could have put the ratio on the other side of its aim."""
+        return self.aim is not None and 1 / _CLOSE < self.ratio / self.aim < _CLOSE
 
 
 Row = Callable[[Results], Iterator[Line]]
