@@ -43,11 +43,11 @@ class Gaussian(Method):
     def sample(self, model: Any, key: Array) -> Sample:
         z = self.draw(key, self.size // 2 if self.mirrored else self.size)
         y = self.shape(model, z)
-        mean, offset = model.mean[None], model.sigma[None] * y
         if not self.mirrored:
-            return Sample(mean + offset, Steps(z, y))
-        # The points do not go through mirror(y), which XLA would write out first.
-        return Sample(jnp.concatenate([mean + offset, mean - offset]), Steps(mirror(z), mirror(y)))
+            return Sample(model.mean[None] + model.sigma[None] * y, Steps(z, y))
+        # XLA would write out a concatenation, whereas these points go straight into the objective.
+        points = model.mean[None, None] + mirror(model.sigma[None])[:, None] * y[None]
+        return Sample(points.reshape(self.size, self.dim), Steps(mirror(z), mirror(y)))
 
     def adopt(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
         """Shorten a foreign step to a length that the method could have drawn (Hansen, 2011).

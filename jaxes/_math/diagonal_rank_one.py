@@ -10,6 +10,7 @@ from jaxes._math.linalg import squared_norm
 from jaxes._math.noise import normal
 
 _LARGEST_CHANGE = 0.7  # of v and of each entry of D, relative to their sizes
+_GROUP = 32  # so many factors on D have a product that float32 holds
 
 
 def first_direction(key: Array, like: Array) -> Array:
@@ -60,6 +61,12 @@ def natural_gradient(v: Array, *groups: tuple[Array, Array]) -> tuple[Array, Arr
     right, e2_by_h = plain_d - a / g * ((2 + n) * plain_v * e - n * (e @ plain_v) * e2), e2 / h
     s = right / h - b * (right @ e2_by_h) / (1 + b * (e2 @ e2_by_h)) * e2_by_h
     return (plain_v - a * ((2 + n) * s * e - (s @ e2) * e)) / length, s
+
+
+def mean_log(factors: Array) -> Array:
+    """The mean logarithm of the factors from `learn`. A CPU takes long over each logarithm in float64."""
+    padded = jnp.pad(factors, (0, -len(factors) % _GROUP), constant_values=1)
+    return jnp.sum(jnp.log(jnp.prod(padded.reshape(_GROUP, -1), axis=0))) / len(factors)
 
 
 def learn(v: Array, weights: Array, y: Array, rate: Array, path: Array) -> tuple[Array, Array]:

@@ -65,7 +65,7 @@ class CRFMNES(DiagonalRankOne):
         rank_mu = options.or_default(self.eta_b, usual) * nes.fold_pairs(weights, rows, 1)
         v, factors = diagonal_rank_one.learn(model.direction, rank_mu, y, self.c_1 * feasible / size, path)
         log_diagonal = -jnp.log1p(linalg.squared_norm(v)) / (2 * dim)  # makes the determinant 1
-        factors *= jnp.exp(log_diagonal - model.log_diagonal - jnp.mean(jnp.log(factors)))
+        factors *= jnp.exp(log_diagonal - model.log_diagonal - diagonal_rank_one.mean_log(factors))
         growth = jnp.exp(nes.sigma_rate(phase, feasible, dim) / 2 * (weights @ squared) / dim)
         return Model(
             mean=model.mean + model.sigma * y_w,
