@@ -10,6 +10,7 @@ from jaxes._math.linalg import squared_norm
 from jaxes._math.noise import normal
 
 _LARGEST_CHANGE = 0.7  # of v and of each entry of D, relative to their sizes
+_CACHED = 2**15  # up to so many entries, one fused loop over them beats a product
 _GROUP = 32  # so many factors on D have a product that float32 holds
 
 
@@ -37,7 +38,8 @@ def spread(v: Array) -> Array:
 def _moments(e: Array, weights: Array, y: Array) -> tuple[Array, ...]:
     """The weighted sums of 1, t^2, t y and y^2 over the rows y, where t is the part of y along `e`."""
     t = y @ e
-    return jnp.sum(weights), weights @ t**2, (weights * t) @ y, weights @ (y * y)
+    yy = jnp.sum(weights[:, None] * y * y, axis=0) if y.size <= _CACHED else weights @ (y * y)
+    return jnp.sum(weights), weights @ t**2, (weights * t) @ y, yy
 
 
 def natural_gradient(v: Array, *groups: tuple[Array, Array]) -> tuple[Array, Array]:

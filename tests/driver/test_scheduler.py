@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxes
-from jaxes._driver import traced
+from jaxes._driver import scheduler, traced
 from tests.helpers import assert_trees_equal, sphere
 
 pytestmark = pytest.mark.xdist_group("scheduler")
@@ -79,3 +79,17 @@ def test_threads_do_not_deadlock_on_decompositions(solves, monkeypatch):
 
     result = jaxes.minimize(fun, np.ones(40), method="cma-es", trials=128, max_evals=15 * 30)
     assert np.all(result.nit == 30)
+
+
+def test_seating_fills_whole_blocks_with_the_trials_that_are_furthest_behind():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        old = rng.permutation(24).reshape(6, 4)
+        running, generations = rng.random(24) < rng.uniform(0.1, 0.9), rng.integers(5, size=24)
+        new = scheduler.seating(old, running, generations, workers=2)
+        seated = new[new != scheduler.EMPTY]
+        assert len(set(seated)) == len(seated) and running[seated].all()
+        assert len(seated) == (running.sum() // 8 * 8 or running.sum())
+        assert np.sum((new != scheduler.EMPTY).any(axis=1)) <= max(len(seated) // 4, 2)
+        waiting = np.setdiff1d(np.flatnonzero(running), seated)
+        assert np.all(generations[waiting] >= generations[seated].max(initial=0))

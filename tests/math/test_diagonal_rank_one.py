@@ -38,3 +38,20 @@ def test_a_wild_step_flips_neither_v_nor_the_diagonal():
     v, factors = map(np.asarray, jax.jit(diagonal_rank_one.learn)(V, WEIGHTS, 100 * Y, 1.0, 100 * Y[0]))
     change = max(np.linalg.norm(v - V) / np.linalg.norm(V), np.abs(factors - 1).max())
     assert change == pytest.approx(0.7)
+
+
+@pytest.mark.parametrize("factor", [0.3, 1.7])
+@pytest.mark.parametrize("dim", [1, 31, 32, 1001])
+def test_mean_log_holds_the_most_extreme_factors_in_float32(dim, factor):
+    factors = np.full(dim, factor, np.float32)
+    factors[-1] = 1.25
+    np.testing.assert_allclose(diagonal_rank_one.mean_log(factors), np.log(factors).mean(), rtol=1e-5)
+
+
+def test_natural_gradient_of_many_rows_is_the_sum_over_their_halves():
+    """The whole is too large for the fused sum, and the halves are not."""
+    rng, rows = np.random.default_rng(1), diagonal_rank_one._CACHED // DIM + 2
+    weights, y, half = rng.standard_normal(rows), rng.standard_normal((rows, DIM)), rows // 2
+    gradient = jax.jit(diagonal_rank_one.natural_gradient)
+    halves = gradient(V, (weights[:half], y[:half]), (weights[half:], y[half:]))
+    np.testing.assert_allclose(gradient(V, (weights, y)), halves, rtol=1e-9)
