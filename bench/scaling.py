@@ -18,7 +18,7 @@ from jaxes._core.strategy import bind
 from jaxes._driver.compiling import compiled
 from jaxes._driver.step import Calling, step
 
-DIM, POPSIZE, LANES, STEPS = 40, 16, 16, 120
+DIM, POPSIZE, LANES, STEPS, ROUNDS = 40, 16, 16, 120, 201
 GUARDED = ("cma-es", "fm-nes", "ma-es", "xnes", "cr-fm-nes", "sep-cma-es")
 # Trials, generations and population: a first job, and each of the three times ten.
 JOBS = [(16, 250, 32), (160, 250, 32), (16, 2500, 32), (16, 250, 320)]
@@ -74,9 +74,10 @@ def guards(name: str) -> tuple[str, float, float, str]:
 
     rules = Rules.of(True, 1e-10, count.encode(10**9))
     works = [functools.partial(bare, states), functools.partial(guarded, states, rules)]
-    rounds = [[cpu_seconds(work) for work in works] for _ in range(25)]
-    alone, whole = (1e6 * min(times) / LANES / STEPS for times in zip(*rounds))
-    return name, alone, whole, f"{1 - alone / whole:.0%}"
+    rounds = [[cpu_seconds(work) for work in works] for _ in range(ROUNDS)]
+    median = sorted(rounds, key=lambda pair: pair[0] / pair[1])[ROUNDS // 2]  # a busy moment hits both alike
+    alone, whole = (1e6 * seconds / LANES / STEPS for seconds in median)
+    return name, alone, whole, f"{1 - alone / whole:.1%}"
 
 
 def main() -> None:
