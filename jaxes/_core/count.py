@@ -33,8 +33,11 @@ def decode(count: Any) -> Any:
 
 def add(count: Array, number: Array | int) -> Array:
     """The pair for `count + number`, with `number` below 2^30."""
+    if isinstance(number, int) and number == 0:
+        return count
     low = count[1] + number
-    return jnp.stack([count[0] + (low >> _BITS), low & _MASK])
+    # Under `vmap`, a stack would be made transposed and then copied.
+    return jnp.where(np.array([True, False]), count[0] + (low >> _BITS), low & _MASK)
 
 
 def exceeds(count: Array, limit: Array) -> Array:

@@ -13,7 +13,13 @@ from jaxes._core.gaussian import Gaussian
 from jaxes._math import diagonal_rank_one
 
 
-class Diagonal(Gaussian):
+class _Restricted(Gaussian):
+    def witnesses(self, model: Any) -> Any:
+        # The noise enters the mean and the paths alike, and the square of the path enters the `extent`.
+        return model.mean
+
+
+class Diagonal(_Restricted):
     """Independent coordinates."""
 
     def shape(self, model: Any, z: Array) -> Array:
@@ -26,7 +32,7 @@ class Diagonal(Gaussian):
         return model.sigma
 
 
-class DiagonalRankOne(Gaussian):
+class DiagonalRankOne(_Restricted):
     """One long axis besides, the `direction` v of the model."""
 
     def shape(self, model: Any, z: Array) -> Array:
@@ -40,7 +46,3 @@ class DiagonalRankOne(Gaussian):
 
     def extent(self, model: Any) -> tuple[Array, Array]:
         return model.mean, model.sigma * jnp.maximum(1, jnp.abs(model.direction))  # `std` within a root of 2
-
-    def witnesses(self, model: Any) -> Any:
-        # The noise enters the mean and the paths alike, and the square of the path enters the `extent`.
-        return model.mean
