@@ -19,7 +19,7 @@ from jaxes._driver.compiling import compiled
 from jaxes._driver.step import Calling, step
 
 DIM, POPSIZE, LANES, STEPS, ROUNDS = 40, 16, 16, 120, 201
-GUARDED = ("cma-es", "fm-nes", "ma-es", "xnes", "cr-fm-nes", "sep-cma-es")
+GUARDED = ("cma-es", "fm-nes", "ma-es", "xnes", "cr-fm-nes", "sep-cma-es", "snes")
 # Trials, generations and population: a first job, and each of the three times ten.
 JOBS = [(16, 250, 32), (160, 250, 32), (16, 2500, 32), (16, 250, 320)]
 
@@ -80,6 +80,12 @@ def guards(name: str) -> tuple[str, float, float, str]:
     return name, alone, whole, f"{1 - alone / whole:.1%}"
 
 
+def typical_guards(name: str) -> tuple[str, float, float, str]:
+    """The median of three processes, which differ by up to a point."""
+    rows = [in_fresh_process(guards, name)[0] for _ in range(3)]
+    return sorted(rows, key=lambda row: row[1] / row[2])[1]
+
+
 def main() -> None:
     measured = [in_fresh_process(job_seconds, *job) for job in JOBS]
     show(
@@ -90,7 +96,7 @@ def main() -> None:
     show(
         f"CPU time per trial and generation: d = {DIM}, population {POPSIZE}, {LANES} trials, one core",
         ["", "bare, microseconds", "guarded, microseconds", "the guards' share"],
-        [in_fresh_process(guards, name)[0] for name in GUARDED],
+        map(typical_guards, GUARDED),
     )
 
 
