@@ -70,7 +70,8 @@ def test_a_continuous_method_searches_bounded_and_logarithmic_reals():
 
 def test_restarts_begin_anywhere_in_the_space():
     seen = []
-    space, settings = (Real(0, 100), Integer(0, 100)), {"restarts": "ipop", "max_evals": 130, "jit": False}
+    budget = 200  # the first run is found flat after 20 d generations of 4 points
+    space, settings = (Real(0, 100), Integer(0, 100)), {"restarts": "ipop", "max_evals": budget, "jit": False}
     method = jaxes.cma_es_margin(popsize=4)
     result = jaxes.minimize(
         lambda x: seen.append(x) or 1.0, sigma0=1e-3, space=space, method=method, **settings
