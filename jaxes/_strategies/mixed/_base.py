@@ -25,9 +25,11 @@ class Model(NamedTuple):
     memory: Any = None  # whatever else a method keeps
 
 
-def vigil(grid: Grid) -> int | None:
-    """`Method.vigil`. With nothing else to wait for, it lasts until each single change has been tried."""
-    return 20 * len(grid.discrete) if grid.discrete.all() else 0 if grid.discrete.any() else None
+def vigil(grid: Grid, patient: bool = False) -> int | None:
+    """`Method.vigil`. If `patient`, or with nothing else to wait for, it lets each single change be tried."""
+    if not grid.discrete.any():
+        return None
+    return 20 * len(grid.discrete) if patient or grid.discrete.all() else 0
 
 
 class GridAdaptation(Method):

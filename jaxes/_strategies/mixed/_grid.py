@@ -30,6 +30,7 @@ class Grid:
             np.where(discrete, side, zeros) if discrete.any() else zeros for side in (lower, upper)
         )
         self.binary = self.whole[1] - self.whole[0] == 1
+        self.integer = discrete & ~self.binary
         # Beyond these spreads, folding would show only noise, and an integer only its two ends.
         real = jnp.where(upper > lower, (upper - lower) / 2, jnp.inf)
         self.widest = jnp.where(discrete, upper - lower + 1, real)

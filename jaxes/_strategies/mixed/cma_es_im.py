@@ -102,7 +102,7 @@ class IntegerMutation(GridAdaptation):
         """Unlike a margin, mutations of whole steps give a bit a scale, so it is never narrowed."""
         anchor, offset = self.grid.reanchor(model.anchor, self.cma.mean(inner))
         # Far beyond the end of its range, no mutation would bring an integer back.
-        offset = jnp.where(self.grid.discrete & ~self.grid.binary, jnp.clip(offset, -2, 2), offset)
+        offset = jnp.where(self.grid.integer, jnp.clip(offset, -2, 2), offset)
         factor = jnp.where(self.grid.binary, 1, jnp.minimum(1, self.grid.widest / self.cma.std(inner)))
         return model._replace(inner=self.cma.move(inner, offset, factor), anchor=anchor)
 

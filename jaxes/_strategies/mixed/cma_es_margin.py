@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxes._core import options
@@ -14,7 +13,7 @@ from jaxes._core.strategy import Strategy
 from jaxes._math import margin
 from jaxes._math.batching import select
 from jaxes._math.paths import Scalar
-from jaxes._strategies.mixed._base import GridAdaptation, Model
+from jaxes._strategies.mixed._base import GridAdaptation, Model, vigil
 from jaxes._strategies.mixed._grid import Grid
 
 _STRANDED = 100  # a stretch
@@ -25,8 +24,8 @@ class CMAWithMargin(GridAdaptation):
         self, layout: Layout, *, space: Any, popsize: int | None, alpha: Array | None, **settings: Any
     ) -> None:
         super().__init__(layout, Grid.of(layout).require_order("cat_cma_margin"), popsize, **settings)
-        if self.vigil is not None:  # the default margin tries each single change once in 2 d generations
-            self.vigil = 20 * self.dim
+        # The default margin tries each single change once in 2 d generations.
+        self.vigil = vigil(self.grid, patient=True)
         self.alpha = self.constant(options.or_default(alpha, margin.default_alpha(self.dim, self.size)))
 
     def corrected(self, model: Model) -> Model:
@@ -34,7 +33,7 @@ class CMAWithMargin(GridAdaptation):
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         new = super().update(model, sample, fitness)
-        if not np.any(self.grid.discrete & ~self.grid.binary):
+        if not self.grid.integer.any():
             return new
         # The mean moves by unstretched steps, so under a great stretch it would never reach a better value.
         best, inner = sample.points[jnp.argmin(fitness)], new.inner
