@@ -18,6 +18,7 @@ from jax.typing import DTypeLike
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 _STREAM = np.uint32(1)  # the first word of our counters; in those of `jax.random` it is 0
+_IN_PLACE = 2**17  # for fewer numbers, the steps of a loop cost more than the memory that it saves
 
 # Minimax fits, lowest power first: log2(1 + t) / t on [0, 1], and sqrt(2) erfinv(x) / x as a ratio of
 # polynomials in log2(1 - x^2). Together they err by at most 2e-5 of the result.
@@ -80,18 +81,26 @@ def _normal(key: Array, shape: tuple[int, ...]) -> Array:
     size = math.prod(shape)
     count = (size + 1) // 2
 
-    def hashes(key: Array) -> Array:
-        return _pairs(key, count)
+    def hashes(key: Array) -> Array:  # typed as the numbers are, so that those can take their place
+        return lax.bitcast_convert_type(_pairs(key, count), jnp.float32)
+
+    def shaped(pairs: Array) -> Array:
+        return pairs.reshape(-1)[:size].reshape(shape)
 
     def numbers(bits: Array) -> Array:
-        return quantile(bits.reshape(-1)[:size]).reshape(shape)
+        return quantile(lax.bitcast_convert_type(bits, jnp.uint32))
 
     def in_two_loops(key: Array) -> Array:
         # Fused, each hash would be computed twice; and a loop that ends in float64 takes half the lanes.
-        bits = _apart(hashes, key, jax.ShapeDtypeStruct((count, 2), jnp.uint32))
-        return _apart(numbers, bits, jax.ShapeDtypeStruct(shape, jnp.float32))
+        pairs = _apart(hashes, key, jax.ShapeDtypeStruct((count, 2), jnp.float32))
+        if size < _IN_PLACE:
+            return _apart(
+                lambda pairs: numbers(shaped(pairs)), pairs, jax.ShapeDtypeStruct(shape, jnp.float32)
+            )
+        # Unlike a branch, a loop of one step overwrites its input, which halves what the cache must hold.
+        return lax.fori_loop(0, lax.optimization_barrier(1), lambda _, bits: numbers(bits), shaped(pairs))
 
-    return lax.platform_dependent(key, cpu=in_two_loops, default=lambda key: numbers(hashes(key)))
+    return lax.platform_dependent(key, cpu=in_two_loops, default=lambda key: numbers(shaped(hashes(key))))
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
