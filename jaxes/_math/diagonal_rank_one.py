@@ -3,14 +3,16 @@
 The diagonal D is no argument here: the methods keep it in their step sizes, and y is a step divided by it.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._math import sums
 from jaxes._math.linalg import squared_norm
 from jaxes._math.noise import normal
 
 _LARGEST_CHANGE = 0.7  # of v and of each entry of D, relative to their sizes
-_CACHED = 2**15  # up to so many entries, one fused loop over them beats a product
 _GROUP = 32  # so many factors on D have a product that float32 holds
 
 
@@ -19,9 +21,14 @@ def first_direction(key: Array, like: Array) -> Array:
     return normal(key, like.shape, like.dtype) / len(like) ** 0.5
 
 
+def _added(v: Array, z: Array) -> Array:
+    """How many times v is added to each row of `z` to shape it."""
+    return sums.along(z, v) / (1 + jnp.sqrt(1 + squared_norm(v)))
+
+
 def shape(v: Array, z: Array) -> Array:
     """`(I + v v^T)^(1/2) z` for each row of `z`."""
-    return z + jnp.outer(z @ v / (1 + jnp.sqrt(1 + squared_norm(v))), v)
+    return z + jnp.outer(_added(v, z), v)
 
 
 def whiten(v: Array, y: Array) -> Array:
@@ -35,15 +42,35 @@ def spread(v: Array) -> Array:
     return jnp.sqrt(1 + v * v)
 
 
-def _moments(e: Array, weights: Array, y: Array) -> tuple[Array, ...]:
-    """The weighted sums of 1, t^2, t y and y^2 over the rows y, where t is the part of y along `e`."""
-    t = y @ e
-    yy = jnp.sum(weights[:, None] * y * y, axis=0) if y.size <= _CACHED else weights @ (y * y)
-    return jnp.sum(weights), weights @ t**2, (weights * t) @ y, yy
+class Moments(NamedTuple):
+    """Weighted sums over some steps y, where t is the part of y along v."""
+
+    total: Array  # of 1
+    tt: Array
+    ty: Array  # (d,)
+    yy: Array  # (d,)
 
 
-def natural_gradient(v: Array, *groups: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The change of v, and the relative change of D, that make steps likelier. A group is (weights, rows y).
+def moments_of_noise(v: Array, z: Array, odd: Array, even: Array) -> tuple[Array, Array, Moments]:
+    """The sums of z and of y under the weights `odd`, and the moments under `even`, in one pass over `z`.
+
+    The steps y = z + a v are never formed, as they would take longer to write than all this.
+    """
+    a, n = _added(v, z), squared_norm(v)
+    z_w, az, zz = sums.weighted((odd, z), (even * a, z), (even, z * z))
+    aa, t_by_a = even @ a**2, (1 + n + jnp.sqrt(1 + n)) / jnp.sqrt(n)
+    ay = az + aa * v
+    return z_w, z_w + (odd @ a) * v, Moments(jnp.sum(even), t_by_a**2 * aa, t_by_a * ay, zz + (az + ay) * v)
+
+
+def _with_step(v: Array, moments: Moments, weight: Array, y: Array) -> Moments:
+    t = y @ v / jnp.sqrt(squared_norm(v))
+    total, tt, ty, yy = moments
+    return Moments(total + weight, tt + weight * t * t, ty + weight * t * y, yy + weight * y * y)
+
+
+def natural_gradient(v: Array, moments: Moments) -> tuple[Array, Array]:
+    """The change of v, and the relative change of D, that make the steps with these moments likelier.
 
     The Fisher matrix is singular where v lies along an axis, so its block that couples v and D is damped by
     the factor `a` (Akimoto, Auger and Hansen, 2014).
@@ -52,7 +79,7 @@ def natural_gradient(v: Array, *groups: tuple[Array, Array]) -> tuple[Array, Arr
     g, length = 1 + n, jnp.sqrt(n)
     e = v / length
     e2 = e * e
-    total, tt, ty, yy = (sum(parts) for parts in zip(*(_moments(e, *group) for group in groups)))
+    total, tt, ty, yy = moments
     plain_d = yy - n / g * ty * e - total
     plain_v = ty - (tt + g * total) / 2 * e
 
@@ -71,12 +98,12 @@ def mean_log(factors: Array) -> Array:
     return jnp.sum(jnp.log(jnp.prod(padded.reshape(_GROUP, -1), axis=0))) / len(factors)
 
 
-def learn(v: Array, weights: Array, y: Array, rate: Array, path: Array) -> tuple[Array, Array]:
+def learn(v: Array, moments: Moments, rate: Array, path: Array) -> tuple[Array, Array]:
     """The new v and the factors on D, after a rank-mu step and a rank-one step at `rate` along `path`.
 
     The step is cut short where it could flip v or the sign of an entry of D.
     """
-    dv, s = natural_gradient(v, (weights, y), (rate[None], path[None]))
+    dv, s = natural_gradient(v, _with_step(v, moments, rate, path))
     squared_change = jnp.maximum(squared_norm(dv) / squared_norm(v), jnp.max(s * s))
     cap = _LARGEST_CHANGE / jnp.sqrt(jnp.maximum(squared_change, _LARGEST_CHANGE**2))
     return v + cap * dv, 1 + cap * s

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes._math import linalg
+from jaxes._math import linalg, sums
 
 
 class Product(NamedTuple):
@@ -32,7 +32,7 @@ def product(paths: Array, rates: Array) -> Product:
 
 def shape(m: Product, z: Array) -> Array:
     """M z for each row of `z`."""
-    return m.shrink * (z + z @ m.paths.T @ m.mixing.T @ m.paths)
+    return m.shrink * (z + sums.crossed(z, m.paths) @ m.mixing.T @ m.paths)
 
 
 def whiten(m: Product, d: Array) -> Array:

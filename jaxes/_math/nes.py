@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._math import sums
 from jaxes._math.linalg import squared_norm
 from jaxes._math.paths import Scalar, chi, cumulate
 from jaxes._math.ranks import default_popsize, effective_size, positive_weights, rank
@@ -81,9 +82,9 @@ class Survey(NamedTuple):
 def survey(z: Array, fitness: Array, sigma_path: Array, c_sigma: Scalar) -> Survey:
     """The rows of `z` are all samples, or the first of each mirrored pair."""
     size, (rows, dim) = len(fitness), z.shape
-    by_rank, squared = utilities(size), jnp.tile(squared_norm(z), size // rows)
+    by_rank, squared = utilities(size), jnp.tile(sums.of_rows(z * z), size // rows)
     utility = jnp.asarray(by_rank, z.dtype)[rank_with_infeasible(fitness, squared)]
-    z_w = fold_pairs(utility - 1 / size, rows, -1) @ z
+    (z_w,) = sums.weighted((fold_pairs(utility - 1 / size, rows, -1), z))
     sigma_path = cumulate(sigma_path, c_sigma, effective_size(by_rank), z_w)
     feasible = jnp.sum(fitness < jnp.inf, dtype=z.dtype)
     return Survey(squared, feasible, utility, sigma_path, Phase.of(squared_norm(sigma_path), dim))

@@ -10,7 +10,7 @@ from jaxes._core import options
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math import linalg, paths
+from jaxes._math import linalg, paths, sums
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, effective_size, positive_weights, rank
 from jaxes._strategies._restricted import Diagonal
@@ -45,14 +45,14 @@ class SepCMAES(Diagonal):
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         z, weights, updates = sample.noise.z, self.weights[rank(fitness)], model.updates + 1
-        z_w = weights @ z
+        z_w, squares = sums.weighted((weights, z), (weights, z**2))
         sigma_path = paths.cumulate(model.sigma_path, self.c_sigma, self.mu_eff, z_w)
         length = jnp.sqrt(linalg.squared_norm(sigma_path))
         h = paths.path_is_short(length, self.dim, self.c_sigma, updates + 1)
         path, lost = paths.cumulate_unless_paused(model.path, self.c_c, self.mu_eff, z_w, h)
 
         decay = 1 - self.c_1 - self.c_mu + self.c_1 * lost
-        factors = jnp.sqrt(decay + self.c_1 * path**2 + self.c_mu * (weights @ z**2))
+        factors = jnp.sqrt(decay + self.c_1 * path**2 + self.c_mu * squares)
         return Model(
             mean=model.mean + model.sigma * z_w,
             sigma=model.sigma * (factors * paths.csa_factor(length, self.dim, self.c_sigma, self.d_sigma)),

@@ -45,14 +45,16 @@ class VDCMA(DiagonalRankOne):
         return Model(mean, sigma, diagonal_rank_one.first_direction(key, mean), self.zeros(), self.zeros())
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
-        (z, y), weights = sample.noise, self.weights[rank(fitness)]
-        y_w = weights @ y
-        sigma_path = paths.cumulate(model.sigma_path, self.c_sigma, self.mu_eff, weights @ z)
+        z, weights = sample.noise.z, self.weights[rank(fitness)]
+        z_w, y_w, moments = diagonal_rank_one.moments_of_noise(
+            model.direction, z, weights, self.c_mu * weights
+        )
+        sigma_path = paths.cumulate(model.sigma_path, self.c_sigma, self.mu_eff, z_w)
         squared = linalg.squared_norm(sigma_path)
         h = self.constant(paths.square_is_small(squared, self.dim))
         path = paths.cumulate(model.path, self.c_c, self.mu_eff, h * y_w)
 
-        v, factors = diagonal_rank_one.learn(model.direction, self.c_mu * weights, y, h * self.c_1, path)
+        v, factors = diagonal_rank_one.learn(model.direction, moments, h * self.c_1, path)
         growth = paths.csa_factor(jnp.sqrt(squared), self.dim, self.c_sigma, self.d_sigma)
         return Model(
             mean=model.mean + model.sigma * y_w,

@@ -12,7 +12,7 @@ from jaxes._core import options
 from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
-from jaxes._math import linalg
+from jaxes._math import linalg, sums
 from jaxes._math.noise import normal
 from jaxes._math.ranks import rank
 from jaxes._strategies._selection import quarter_selection
@@ -57,8 +57,9 @@ class SelfAdaptive(Gaussian):
 
     def update(self, model: Any, sample: Sample, fitness: Array) -> Any:
         noise, weights = sample.noise, self.weights[rank(fitness)]
+        (step,) = sums.weighted((weights * noise.strength, noise.y))
         model = model._replace(
-            mean=model.mean + model.sigma * ((weights * noise.strength) @ noise.y),
+            mean=model.mean + model.sigma * step,
             sigma=model.sigma * (weights @ noise.strength),
         )
         return self.learn_shape(model, weights, noise)

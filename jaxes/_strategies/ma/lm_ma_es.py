@@ -11,7 +11,7 @@ from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math import limited_memory
+from jaxes._math import limited_memory, sums
 from jaxes._math.linalg import squared_norm
 from jaxes._math.matrix_adaptation import sigma_factor, weighted_constants
 from jaxes._math.paths import Scalar, cumulate, sigma_damping
@@ -65,14 +65,15 @@ class LMMAES(Gaussian):
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         (z, d), weights = sample.noise, self.weights[rank(fitness)]
-        z_w, used = weights @ z, jnp.minimum(model.used + 1, self.memory)
+        z_w, d_w = sums.weighted((weights, z), (weights, d))
+        used = jnp.minimum(model.used + 1, self.memory)
         sigma_path = cumulate(model.sigma_path, self.c_sigma, self.mu_eff, z_w)
         paths = cumulate(model.root.paths, self.c_p[:, None], self.mu_eff, z_w[None])
         rates = jnp.where(jnp.arange(self.memory, dtype=jnp.int32) < used, self.c_d, 0)
         # A huge population makes the path very long, so growth is damped as in CMA-ES; otherwise by 1.
         damping = self.constant(jnp.where(squared_norm(sigma_path) > self.dim, self.growth_damping, 1))
         return Model(
-            mean=model.mean + model.sigma * (weights @ d),
+            mean=model.mean + model.sigma * d_w,
             sigma=model.sigma * sigma_factor(sigma_path, self.c_sigma / (2 * damping)),
             root=limited_memory.product(paths, rates),
             sigma_path=sigma_path,

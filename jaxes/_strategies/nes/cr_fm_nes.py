@@ -54,16 +54,17 @@ class CRFMNES(DiagonalRankOne):
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         dim, size = self.dim, self.size
         rows = size // 2 if sample.foreign is None else size
-        z, y = sample.noise.z[:rows], sample.noise.y[:rows]
+        z = sample.noise.z[:rows]
         squared, feasible, utility, sigma_path, phase = nes.survey(z, fitness, model.sigma_path, self.c_sigma)
         alpha = nes.distance_exponent(dim) * jnp.sqrt(min(1, size / dim) * feasible / size)
         weights = nes.phase_weights(phase, utility, squared, alpha)
-        y_w = nes.fold_pairs(weights, rows, -1) @ y
-        path = paths.cumulate(model.path, self.c_c, self.mu_eff, y_w)
 
         usual = jnp.tanh((jnp.minimum(0.02 * feasible, 3 * math.log(dim)) + 5) / (0.23 * dim + 25))
         rank_mu = options.or_default(self.eta_b, usual) * nes.fold_pairs(weights, rows, 1)
-        v, factors = diagonal_rank_one.learn(model.direction, rank_mu, y, self.c_1 * feasible / size, path)
+        odd = nes.fold_pairs(weights, rows, -1)
+        _, y_w, moments = diagonal_rank_one.moments_of_noise(model.direction, z, odd, rank_mu)
+        path = paths.cumulate(model.path, self.c_c, self.mu_eff, y_w)
+        v, factors = diagonal_rank_one.learn(model.direction, moments, self.c_1 * feasible / size, path)
         log_diagonal = -jnp.log1p(linalg.squared_norm(v)) / (2 * dim)  # makes the determinant 1
         factors *= jnp.exp(log_diagonal - model.log_diagonal - diagonal_rank_one.mean_log(factors))
         growth = jnp.exp(nes.sigma_rate(phase, feasible, dim) / 2 * (weights @ squared) / dim)

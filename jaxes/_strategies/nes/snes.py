@@ -10,6 +10,7 @@ from jaxes._core import options
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
+from jaxes._math import sums
 from jaxes._math.nes import utilities
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, rank
@@ -36,9 +37,10 @@ class SNES(Diagonal):
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         z, weights = sample.noise.z, self.weights[rank(fitness)]
+        z_w, squares = sums.weighted((weights, z), (weights, z**2))
         return Model(
-            mean=model.mean + self.eta_m * model.sigma * (weights @ z),
-            sigma=model.sigma * jnp.exp(self.eta_sigma / 2 * (weights @ z**2)),
+            mean=model.mean + self.eta_m * model.sigma * z_w,
+            sigma=model.sigma * jnp.exp(self.eta_sigma / 2 * squares),
         )
 
 
