@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes._core.memory import tree_bytes
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
 
@@ -24,16 +25,19 @@ _BRIEF_BYTES = 6 * 2**20  # of all trials' arrays; such a search runs for about 
 class Work(enum.IntEnum):
     """What a program will be used for. Each kind takes the settings of those before it too."""
 
-    HEAVY = 0  # large arrays, or loops in a function of the user's
-    LIGHT = 1  # straight arithmetic on small arrays
-    BRIEF = 2  # light, and little of it: half the time to compile, for a quarter more time to run
-    ONCE = 3  # such as drawing a first state, which is over long before it would be optimised
+    HEAVY = 0  # loops in a function of the user's, or arrays in it that are larger than the population
+    LONG = 1  # straight arithmetic on a large population, which a library's sum would write out first
+    LONG_FLOAT64 = 2  # with digits enough to add up a million terms one after another
+    LIGHT = 3  # straight arithmetic on small arrays
+    BRIEF = 4  # light, and little of it: half the time to compile, for a quarter more time to run
+    ONCE = 5  # such as drawing a first state, which is over long before it would be optimised
 
 
 _SETTINGS: dict[Work, dict[str, Any]] = {
     Work.HEAVY: {"xla_cpu_prefer_vector_width": 512},  # where the processor has such vectors
+    Work.LONG: {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"},
+    Work.LONG_FLOAT64: {"xla_disable_hlo_passes": "tree_reduction_rewriter"},
     Work.LIGHT: {
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
         "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     },
@@ -51,9 +55,13 @@ def functions_in(tree: Any) -> list[Any]:
 def work_of(shapes: Shapes, tree: Any, trials: int = 1) -> Work:
     """The kind of a search in these shapes, with the functions in `tree`."""
     programs = [function for function in functions_in(tree) if isinstance(function, Program)]
-    largest = max([shapes.trial_bytes, *(program.largest_bytes for program in programs)])
-    if largest > _LIGHT_BYTES or not all(program.is_straight for program in programs):
+    points, largest = shapes.sample.points, max((program.largest_bytes for program in programs), default=0)
+    straight = all(program.is_straight for program in programs)
+    if not straight or largest > max(_LIGHT_BYTES, tree_bytes(points)):
         return Work.HEAVY
+    if shapes.trial_bytes > _LIGHT_BYTES:
+        exact = points.dtype == np.float64 and all(program.is_float64 for program in programs)
+        return Work.LONG_FLOAT64 if exact else Work.LONG
     return Work.BRIEF if trials * shapes.trial_bytes <= _BRIEF_BYTES else Work.LIGHT
 
 

@@ -116,9 +116,13 @@ class _Code:
         return {equation.primitive.name for equation in _equations(self.jaxpr)}
 
     @functools.cached_property
+    def arrays(self) -> list[Any]:
+        kinds = {var.aval for e in _equations(self.jaxpr) for var in (*e.invars, *e.outvars)}
+        return [kind for kind in kinds if hasattr(kind, "dtype")]
+
+    @functools.cached_property
     def largest_bytes(self) -> int:
-        arrays = {var.aval for e in _equations(self.jaxpr) for var in (*e.invars, *e.outvars)}
-        return max((tree_bytes(array) for array in arrays if hasattr(array, "dtype")), default=0)
+        return max(map(tree_bytes, self.arrays), default=0)
 
     def __hash__(self) -> int:
         return self.hash
@@ -184,6 +188,11 @@ class Program:
     def largest_bytes(self) -> int:
         """The size of the largest array that it works on."""
         return self.code.largest_bytes
+
+    @property
+    def is_float64(self) -> bool:
+        """Whether it works on no floats with fewer digits."""
+        return all(a.dtype == np.float64 for a in self.code.arrays if jnp.issubdtype(a.dtype, jnp.floating))
 
     def agrees_with(self, other: "Program") -> bool:
         """Whether two traces of one function are the same. They are not if it draws NumPy noise."""

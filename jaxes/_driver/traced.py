@@ -58,7 +58,7 @@ class TracedEvaluator(Evaluator):
         self.work = work_of(shapes, self.programs)  # `plan` revises it
         # A burst runs on after all have stopped, which calls of Python must not.
         calls_back = any(getattr(f, "has_callback", False) for f in functions_in(self.programs))
-        cheap = self.work > Work.HEAVY and not (calls_back or constraints_on_host(strategy))
+        cheap = self.work >= Work.LIGHT and not (calls_back or constraints_on_host(strategy))
         burst = Burst.of(shapes, bool(history))
         self.burst = burst if _on_accelerator() and cheap and burst.steps <= self.longest_chunk else None
         self.grain = self.burst.steps if self.burst else 1

@@ -34,13 +34,32 @@ def test_accelerators_and_the_users_flags_get_no_setting(monkeypatch):
     [
         (10, 1, sphere, Work.BRIEF),
         (10, 10**4, sphere, Work.LIGHT),
-        (10**5, 1, sphere, Work.HEAVY),
+        (10**5, 1, sphere, Work.LONG_FLOAT64),
+        (10**5, 1, lambda x: sphere(x.astype(np.float32)), Work.LONG),
+        (10**5, 1, lambda x: sphere(jnp.ones((100, 10**5)) @ x), Work.HEAVY),
         (10, 1, lambda x: sphere(jnp.ones((10**5, 10)) @ x), Work.HEAVY),
         (10, 1, lambda x: jax.lax.fori_loop(0, 9, lambda _, v: jnp.sin(v), x)[0], Work.HEAVY),
     ],
-    ids=["small", "many trials", "long vector", "large data", "loop"],
+    ids=[
+        "small",
+        "many trials",
+        "long vector",
+        "long in float32",
+        "long with large data",
+        "large data",
+        "loop",
+    ],
 )
 def test_the_kind_of_work_follows_sizes_and_operations(dim, trials, fun, work):
     x = np.zeros(dim)
     shapes = shapes_of(jaxes.snes(), Layout.of(x, np.float64))
     assert compiling.work_of(shapes, Program.trace(fun, x), trials) == work
+
+
+def test_a_sum_of_a_million_terms_in_float32_keeps_its_digits():
+    def fun(x):
+        return jnp.sum(jnp.cos(x) + 399.1)
+
+    x0 = np.zeros(10**6)
+    result = jaxes.minimize(fun, x0, 1e-3, method=jaxes.snes(popsize=4), max_evals=4, dtype="float32")
+    assert result.fun == pytest.approx(np.sum(np.cos(np.float64(result.x)) + 399.1), rel=1e-6)
