@@ -1,44 +1,69 @@
 """How the linear-cost methods scale with the dimension."""
 
+import functools
+import statistics
 from collections.abc import Sequence
+from typing import Any
 
 import jax
+import numpy as np
 
 import jaxes
+from bench._cells import Cell
+from bench._entrants import generation_cost
 from bench._timing import in_fresh_process, race, show
 from jaxes import problems
+from jaxes._core.layout import Layout
+from jaxes._driver.compiling import settings_for, work_of
+from jaxes._driver.shapes import shapes_of
 
 METHODS = ("cr-fm-nes", "vd-cma", "sep-cma-es", "snes", "sa-es", "lm-ma-es")
 POPSIZE = 32
+_ROUNDS = 5
+_GENERATIONS = 100  # of a `run`
 
 
-def _compiled(name: str, dim: int, generations: int) -> tuple[object, float]:
-    """A search of one trial, and the MB that XLA reserves for it."""
+def _compiled_run(name: str, dim: int, as_minimize: bool) -> Any:
+    """A search of one trial from a key, under XLA's own settings or those that `minimize` would pick."""
     es, problem = jaxes.methods()[name].factory(popsize=POPSIZE), problems.ellipsoid(dim)
 
     def search(key: jax.Array) -> object:
-        return jaxes.run(es, problem.fun, es.init(key, problem.x0, problem.sigma0), generations)[0]
+        return jaxes.run(es, problem.fun, es.init(key, problem.x0, problem.sigma0), _GENERATIONS)[0]
 
-    key = jax.random.key(0)
-    compiled = jax.jit(search).lower(key).compile()
-    memory = compiled.memory_analysis()
-    return lambda: compiled(key), (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
+    work = work_of(shapes_of(es, Layout.of(problem.x0, np.float64)), ())
+    return jax.jit(search).lower(jax.random.key(0)).compile(settings_for(work) if as_minimize else None)
 
 
-def scaling(small: int, large: int, names: Sequence[str] = METHODS) -> None:
-    """Time and memory at two dimensions. Each runs long enough for its start not to count."""
-    rows = []
-    for name in names:
-        lengths = {small: 300, large: 100}
-        programs = {dim: _compiled(name, dim, generations) for dim, generations in lengths.items()}
-        timings = race({dim: work for dim, (work, _) in programs.items()}, repeats=2)
-        times = [1e3 * timings[dim].seconds / generations for dim, generations in lengths.items()]
-        sizes = [size for _, size in programs.values()]
-        rows.append([name, *times, times[1] / times[0], *sizes, sizes[1] / sizes[0]])
-    header = [f"{unit} at {dim:,}" if dim else "ratio" for unit in ("ms", "MB") for dim in (small, large, 0)]
-    show(
-        f"A generation of {POPSIZE} samples, float64. Target: ratios of at most 12", ["method", *header], rows
-    )
+def _in_minimize(name: str, dims: Sequence[int]) -> list[float]:
+    cells = [Cell("jaxes", name, dim, 1, POPSIZE) for dim in dims]
+    rounds = [[generation_cost(cell, 1.0)["seconds"] for cell in cells] for _ in range(_ROUNDS)]
+    return [1e3 * statistics.median(times) for times in zip(*rounds)]
+
+
+def _in_run(name: str, dims: Sequence[int]) -> list[float]:
+    runs = {str(dim): functools.partial(_compiled_run(name, dim, False), jax.random.key(0)) for dim in dims}
+    return [1e3 * timing.seconds / _GENERATIONS for timing in race(runs).values()]
+
+
+def _megabytes(name: str, dims: Sequence[int]) -> list[float]:
+    reserved = (_compiled_run(name, dim, True).memory_analysis() for dim in dims)
+    return [(memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6 for memory in reserved]
+
+
+def scaling(dims: tuple[int, int], names: Sequence[str] = METHODS) -> None:
+    """Time and memory at two dimensions."""
+    for title, unit, measure in (
+        (
+            f"A generation of {POPSIZE} samples in `minimize`, float64. Target: a ratio of at most 12",
+            "ms",
+            _in_minimize,
+        ),
+        ("The memory that XLA reserves for it. Target: a ratio of at most 12", "MB", _megabytes),
+        ("The same generation in `run`, inside your own `jit`", "ms", _in_run),
+    ):
+        pairs = {name: measure(name, dims) for name in names}
+        header = ["method", *(f"{unit} at {dim:,}" for dim in dims), "ratio"]
+        show(title, header, [[name, small, large, large / small] for name, (small, large) in pairs.items()])
 
 
 def _long_vector(dim: int) -> int:
@@ -57,5 +82,5 @@ def peak_memory(dim: int) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    scaling(10**4, 10**5)
+    scaling((10**4, 10**5))
     peak_memory(10**6)
