@@ -66,19 +66,18 @@ def _no_best(point: Array) -> Best:
 
 
 @full_precision
-def start(method: Method, key: Array, mean: Array, sigma: Array) -> State:
-    """The first state. An unusable start gives a finite one with the status BAD_START."""
+def start(method: Method, keys: Array, mean: Array, sigma: Array) -> State:
+    """The first state, from a key split in two. An unusable start gives a finite one, with BAD_START."""
     if method.slice_size is None:
         check_population_fits(method.size, method.dim, method.dtype)
     usable = all_finite((mean, sigma)) & jnp.all(sigma > 0) & _moves(mean, sigma)
     mean = jnp.where(jnp.isfinite(mean), mean, 0)
     sigma = jnp.where(jnp.isfinite(sigma) & (sigma > 0), sigma, 1)
-    model_key, key = jax.random.split(key)
-    model = method.start(model_key, mean, sigma)
+    model = method.start(keys[0], mean, sigma)
     fault = _code(~(usable & _moves(*method.extent(model))), Status.BAD_START)
     none = jnp.zeros(2, jnp.int32)
     state = state_type(method.layout)(
-        key=jax.random.key_data(key),
+        key=jax.random.key_data(keys)[1],
         model=model,
         best=_no_best(mean),
         watch=first_watch(*method.extent(model)),

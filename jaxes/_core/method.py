@@ -41,6 +41,7 @@ class Method(abc.ABC):
     vigil: int | None = None
     all_discrete: bool = False  # whether no coordinate is a real number
     reads_plateaus: bool = True  # whether samples that tie show the objective to be flat there
+    ends_soon: bool = False  # whether a run takes some hundred steps, and not many thousands
     # For `widening`: the growth of a spread from which the method is hurried along a slope, if ever;
     # whether it is held wide near the rounding of its mean; and whether it narrows coordinates one by one.
     slope_growth: Array | float | None = None

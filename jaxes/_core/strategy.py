@@ -254,7 +254,7 @@ def read_fitness(method: Method, fitness: Array, source: str = "fitness has") ->
 
 @functools.partial(jax.jit, static_argnums=1)
 def _start(strategy: Strategy, layout: Layout, key: Array, mean: Array, sigma: Array) -> State:
-    state = generation.start(bind(strategy, layout), key, mean, sigma)
+    state = generation.start(bind(strategy, layout), jax.random.split(key), mean, sigma)
     check_state_fits(strategy.name, layout.dim, state)
     return vary_with(state, (strategy, key, mean, sigma))
 
@@ -319,7 +319,6 @@ def _read_best(method: Method, state: State) -> tuple[Any, Array]:
 
 
 _mean = _reader(lambda method, state: state.layout.unravel(method.mean(state.model)))
-flat_mean = _reader(lambda method, state: method.mean(state.model))
 _std = _reader(lambda method, state: method.std(state.model))
 _best = _reader(_read_best)
 

@@ -22,6 +22,7 @@ class Wrapper(Method):
         self.vigil = inner.vigil
         self.all_discrete = inner.all_discrete
         self.reads_plateaus = inner.reads_plateaus
+        self.ends_soon = inner.ends_soon
         self.slope_growth = inner.slope_growth
         self.stalls_on_rounding = inner.stalls_on_rounding
         self.freezes_coordinates = inner.freezes_coordinates

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxes._core import count
+from jaxes._core import count, generation
 from jaxes._core.state import Best, State
 from jaxes._core.status import CONVERGED, Status
 from jaxes._core.stop import Rules, judge
-from jaxes._core.strategy import Strategy, bind, flat_mean, layers
+from jaxes._core.strategy import Strategy, bind, layers
 from jaxes._driver import restarts
+from jaxes._driver.compiling import once
 from jaxes._driver.evaluator import Evaluator, Trace, lane_axes
 from jaxes._driver.history import History, Log
 from jaxes._driver.problem import Problem
@@ -66,6 +67,11 @@ def _better(new: Any, old: Any) -> np.ndarray:
 def _judged(strategy: Strategy, states: State, rules: Rules) -> Any:
     method = bind(strategy, states.layout)
     return jax.vmap(lambda state, rules: judge(method, state, rules).status, (0, lane_axes()))(states, rules)
+
+
+@once()
+def _means(strategy: Strategy, states: State) -> Any:
+    return jax.vmap(generation.full_precision(bind(strategy, states.layout).mean))(states.model)
 
 
 class Campaign:
@@ -134,7 +140,7 @@ class Campaign:
     def _next_run(self, kind: str | None, accounts: restarts.Accounts) -> restarts.NextRun:
         starts, uniforms = self.problem.setup.starts, np.zeros((self.trials, 2))
         if accounts.runs.any():
-            uniforms[:] = restart_uniforms(starts.seed, accounts.runs.astype(np.int32))
+            uniforms[:] = restart_uniforms(starts.seed, accounts.runs)
         return restarts.next_run(kind, accounts, uniforms, starts.layout.dim)
 
     def begin(self) -> None:
@@ -142,9 +148,8 @@ class Campaign:
         trials, accounts, earlier = np.arange(self.trials), self.accounts, None
         run = self._next_run(self.problem.restarts, accounts)
         if run.doublings[0] < 0:  # the result has a state even if the scouts do it all
-            earlier = self._totals_of(
-                0, self._launch(trials, self._next_run(None, accounts), accounts.runs, None)
-            )
+            unused = self._launch(trials, self._next_run(None, accounts), accounts.runs, None)
+            earlier = self._totals_of(run.doublings[0], unused)
         self._open(trials, run, accounts, earlier)
 
     def resume(self) -> None:
@@ -211,14 +216,14 @@ class Campaign:
             self.scheduler.collect()
 
     def _totals_of(self, doublings: Any, states: State) -> Totals:
-        """Of one run for each row of `states`."""
+        """Of one run for each row of `states`. On a scout's turn, the best point stands for the mean."""
         strategy, rows = self.strategy(doublings)[0], len(states.status)
         lanes = self._evaluator(doublings).plan(self.trials).lanes
         batches = np.minimum(np.arange(-(-rows // lanes) * lanes), rows - 1).reshape(-1, lanes)
         if doublings < 0:
             mean = np.asarray(states.best.point)
         else:
-            mean = np.concatenate([flat_mean(strategy, take(states, batch)) for batch in batches])[:rows]
+            mean = np.concatenate([_means(strategy, take(states, batch)) for batch in batches])[:rows]
         converged = np.isin(states.status, CONVERGED) & (doublings >= 0)
         counts = (
             count.decode(states.evaluations),

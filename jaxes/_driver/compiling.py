@@ -20,6 +20,7 @@ from jaxes._driver.shapes import Shapes
 
 _LIGHT_BYTES = 2**21  # of a trial's arrays, and of any one array in a function of the user's
 _BRIEF_BYTES = 6 * 2**20  # of all trials' arrays; such a search runs for about as long as it compiles
+_TINY_BYTES = 2**18  # likewise, the largest of the user's included, for a method that ends soon
 
 
 class Work(enum.IntEnum):
@@ -30,7 +31,7 @@ class Work(enum.IntEnum):
     LONG_FLOAT64 = 2  # with digits enough to add up a million terms one after another
     LIGHT = 3  # straight arithmetic on small arrays
     BRIEF = 4  # light, and little of it: half the time to compile, for a quarter more time to run
-    ONCE = 5  # such as drawing a first state, which is over long before it would be optimised
+    ONCE = 5  # such as a first state or a small scout, which is over long before it would be optimised
 
 
 _SETTINGS: dict[Work, dict[str, Any]] = {
@@ -62,6 +63,8 @@ def work_of(shapes: Shapes, tree: Any, trials: int = 1) -> Work:
     if shapes.trial_bytes > _LIGHT_BYTES:
         exact = points.dtype == np.float64 and all(program.is_float64 for program in programs)
         return Work.LONG_FLOAT64 if exact else Work.LONG
+    if shapes.ends_soon and trials * (shapes.trial_bytes + largest) <= _TINY_BYTES:
+        return Work.ONCE
     return Work.BRIEF if trials * shapes.trial_bytes <= _BRIEF_BYTES else Work.LIGHT
 
 

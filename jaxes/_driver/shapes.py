@@ -13,12 +13,15 @@ from jaxes._core.options import x64_is_on
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind
 
+_TRAITS = "size", "period", "objectives", "slice_size", "ends_soon"  # of the method
+
 
 class Shapes(NamedTuple):
     size: int
     period: int
     objectives: int
     slice_size: int | None
+    ends_soon: bool
     always_completes: bool  # whether every tell ends a generation
     state: State  # of `jax.ShapeDtypeStruct`
     sample: Sample  # likewise
@@ -39,19 +42,18 @@ def shapes_of(strategy: Strategy, layout: Layout) -> Shapes:
 
 @functools.lru_cache(maxsize=64)
 def _shapes(structure: Any, leaves: tuple[Any, ...], layout: Layout, _x64: bool) -> Shapes:
-    static: list[Any] = []
+    static: dict[str, Any] = {}
 
     def first_sample(strategy: Strategy, point: Any) -> tuple[State, Sample]:
         method = bind(strategy, layout)
-        state = generation.start(method, jax.random.key(0), point, point)
+        state = generation.start(method, jax.random.split(jax.random.key(0)), point, point)
         sample = generation.ask(method, state)
         values = method.zeros(method.size, method.objectives)
         completes = method.completes(state.model, sample, values[:, 0] if method.objectives == 1 else values)
-        static.append((method.size, method.period, method.objectives, method.slice_size, completes is True))
+        static.update({name: getattr(method, name) for name in _TRAITS}, always_completes=completes is True)
         return state, sample
 
     strategy = structure.unflatten(leaves)
     state, sample = jax.eval_shape(first_sample, strategy, jax.ShapeDtypeStruct((layout.dim,), layout.dtype))
     check_state_fits(strategy.name, layout.dim, state)
-    size, period, objectives, slice_size, always = static[0]
-    return Shapes(size, period, objectives, slice_size, always, state, sample, tree_bytes((state, sample)))
+    return Shapes(**static, state=state, sample=sample, trial_bytes=tree_bytes((state, sample)))

@@ -1,10 +1,10 @@
 """Where each run of each trial starts, and with which random numbers."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,6 +16,9 @@ from jaxes._core.strategy import Strategy, bind, check_start
 from jaxes._driver.compiling import once
 from jaxes._driver.rows import fetch, put, take
 from jaxes._driver.spellings import inward_box, read_bounds
+from jaxes._math.threefry import fold_in, uniform
+
+_FOR_STATE, _FOR_START, _FOR_RESTART = range(3)  # the keys of a run
 
 
 def read_seed(seed: Any) -> np.ndarray:
@@ -28,40 +31,23 @@ def read_seed(seed: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(read_key(seed)))
 
 
-def _run_keys(seed: Array, trial: Array, run: Array) -> Array:
-    """Keys for the state, for x0 and for the restart rule. They depend on nothing else."""
-    key = jax.random.wrap_key_data(seed, impl=KEY_IMPL)
-    return jax.random.split(jax.random.fold_in(jax.random.fold_in(key, trial), run), 3)
+def _run_keys(seed: np.ndarray, trials: Any, runs: Any, purpose: int) -> np.ndarray:
+    """The data of a key for each of these runs. It depends on nothing else."""
+    return fold_in(fold_in(fold_in(seed, trials), runs), purpose)
 
 
-@once()
-def _start_key(seed: Array, trial: Array, run: Array) -> Array:
-    return _run_keys(seed, trial, run)[1]
+def _typed(key: Any) -> Array:
+    return jax.random.wrap_key_data(key, impl=KEY_IMPL)
 
 
-@once(3)
-def _shares(seed: Array, trial: Array, run: Array, dim: int) -> Array:
-    return jax.random.uniform(_run_keys(seed, trial, run)[1], (dim,), jnp.float32)
-
-
-@once()
-def restart_uniforms(seed: Array, runs: Array) -> Array:
+def restart_uniforms(seed: np.ndarray, runs: np.ndarray) -> np.ndarray:
     """Two uniform numbers for the next run of each trial."""
-
-    def draw(trial: Array, run: Array) -> Array:
-        return jax.random.uniform(_run_keys(seed, trial, run)[2], (2,), jnp.float32)
-
-    return jax.vmap(draw)(jnp.arange(len(runs), dtype=jnp.int32), runs)
+    return uniform(_run_keys(seed, np.arange(len(runs)), runs, _FOR_RESTART), 2)
 
 
 @once(1)
-def _launch(strategy: Strategy, layout: Layout, seed: Array, rows: tuple[Array, ...]) -> State:
-    method = bind(strategy, layout)
-
-    def lane(trial: Array, run: Array, mean: Array, sigma: Array) -> State:
-        return generation.start(method, _run_keys(seed, trial, run)[0], mean, sigma)
-
-    return jax.vmap(lane)(*rows)
+def _launch(strategy: Strategy, layout: Layout, keys: Array, means: Array, sigmas: Array) -> State:
+    return jax.vmap(functools.partial(generation.start, bind(strategy, layout)))(_typed(keys), means, sigmas)
 
 
 def is_function(x0: Any) -> bool:
@@ -71,7 +57,7 @@ def is_function(x0: Any) -> bool:
 
 def first_start(x0: Any, seed: np.ndarray) -> Any:
     """The start of the first trial, as the user gives it."""
-    return x0(_start_key(seed, np.int32(0), np.int32(0))) if is_function(x0) else x0
+    return x0(_typed(_run_keys(seed, 0, 0, _FOR_START))) if is_function(x0) else x0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,9 +104,9 @@ class Starts:
             sigma = np.where(closed & (high > low), high / 4 - low / 4, sigma)
         return cls(layout, seed, np.asarray(mean), np.asarray(sigma), box, None, x0)
 
-    def _mean(self, strategy: Strategy, trial: np.int32, run: np.int32, scatter: bool) -> np.ndarray:
+    def _mean(self, strategy: Strategy, key: np.ndarray, run: int, scatter: bool) -> np.ndarray:
         if is_function(self.x0):
-            x0 = self.x0(_start_key(self.seed, trial, run))
+            x0 = self.x0(_typed(key))
             layout, mean, _ = read_start(x0, None, self.space, self.layout.dtype)
             if (layout.treedef, layout.dim) != (self.layout.treedef, self.layout.dim):
                 raise ValueError("x0 must return a point of the same structure and shapes for every key.")
@@ -128,7 +114,7 @@ class Starts:
             return np.asarray(mean)
         if run == 0 or (self.x0 is not None and not scatter):
             return self.mean
-        share = np.asarray(_shares(self.seed, trial, run, self.layout.dim))
+        share = uniform(key, self.layout.dim)
         if self.x0 is None and self.box is None:
             return self.space.anywhere(share)
         low, high = self.box or (self.space.ends() if self.space else (-np.inf, np.inf))
@@ -138,18 +124,19 @@ class Starts:
 
     def means(self, strategy: Strategy, trials: np.ndarray, runs: np.ndarray, scatter: bool) -> np.ndarray:
         """The first means of these runs. `scatter` moves a restart up to 2 sigma0 away from a fixed x0."""
-        pairs = zip(trials.astype(np.int32), runs.astype(np.int32))
+        pairs = zip(_run_keys(self.seed, trials, runs, _FOR_START), runs)
         return np.array([self._mean(strategy, *pair, scatter) for pair in pairs], self.layout.dtype)
 
     def launch(
         self, strategy: Strategy, trials: np.ndarray, runs: np.ndarray, means: Any, sigmas: Any, lanes: int
     ) -> State:
         """The first states of these runs, as a table on the host, made `lanes` at a time."""
-        table, columns = None, (trials.astype(np.int32), runs.astype(np.int32), means, sigmas)
+        keys = fold_in(_run_keys(self.seed, trials, runs, _FOR_STATE)[:, None], np.arange(2))
+        table, columns = None, (keys, means, sigmas)
         for first in range(0, len(trials), lanes):
             rows = np.arange(first, min(first + lanes, len(trials)))
             padded = take(columns, np.minimum(first + np.arange(lanes), rows[-1]))
-            states = fetch(_launch(strategy, self.layout, self.seed, padded))
+            states = fetch(_launch(strategy, self.layout, *padded))
             if table is None:
                 table = jax.tree.map(
                     lambda leaf: np.empty((len(trials), *leaf.shape[1:]), leaf.dtype), states

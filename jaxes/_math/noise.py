@@ -1,8 +1,8 @@
 """Random draws.
 
 On a CPU `jax.random.normal` passes over its output about twenty times, which would be a third of a
-generation. Here the same hash, Threefry-2x32 with 20 rounds (Salmon et al., 2011), and the normal quantile
-are plain arithmetic, which XLA turns into vector loops. Both words of each hash are used.
+generation. Here the same hash and the normal quantile are plain arithmetic, which XLA turns into vector
+loops. Both words of each hash are used.
 """
 
 import functools
@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-_PARITY = np.uint32(0x1BD11BDA)
+from jaxes._math.threefry import threefry
+
 _STREAM = np.uint32(1)  # the first word of our counters; in those of `jax.random` it is 0
 _IN_PLACE = 2**17  # for fewer numbers, the steps of a loop cost more than the memory that it saves
 
@@ -25,19 +25,6 @@ _IN_PLACE = 2**17  # for fewer numbers, the steps of a loop cost more than the m
 _LOG2 = 1.4419656, -0.70966275, 0.41759555, -0.19626933, 0.046385225
 _NUMERATOR = 1.2533051, -0.29273149, 0.036444156, -0.0027010179, 3.0615334e-07
 _DENOMINATOR = 1.0, -0.052013284, 0.013539275, -0.00014394392
-
-
-def threefry(key: Array, counters: Array) -> tuple[Array, Array]:
-    """The two words of the hash of each counter, under the two words of `key`."""
-    keys = key[0], key[1], key[0] ^ key[1] ^ _PARITY
-    a, b = lax.broadcast(keys[0] + _STREAM, counters.shape), lax.add(counters, keys[1])
-    for group in range(1, 6):
-        for turn in _ROTATIONS[(group - 1) % 2]:
-            a = lax.add(a, b)
-            high, low = lax.shift_left(b, np.uint32(turn)), lax.shift_right_logical(b, np.uint32(32 - turn))
-            b = lax.bitwise_xor(lax.bitwise_or(high, low), a)
-        a, b = lax.add(a, keys[group % 3]), lax.add(b, lax.add(keys[(group + 1) % 3], np.uint32(group)))
-    return a, b
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -72,7 +59,7 @@ def _apart(function: Callable[[Array], Array], source: Array, like: jax.ShapeDty
 
 @functools.partial(jax.jit, static_argnums=1)
 def _pairs(key: Array, count: int) -> Array:
-    a, b = threefry(key, lax.iota(jnp.uint32, count))
+    a, b = threefry(key, _STREAM, lax.iota(jnp.uint32, count))
     return jnp.where(lax.broadcasted_iota(jnp.uint32, (count, 2), 1) == 0, a[:, None], b[:, None])
 
 

@@ -11,6 +11,7 @@ from jaxes._driver import compiling
 from jaxes._driver.compiling import Work
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import shapes_of
+from jaxes._strategies.scouts.quasi_newton import quasi_newton
 from tests.helpers import sphere
 
 
@@ -54,6 +55,16 @@ def test_the_kind_of_work_follows_sizes_and_operations(dim, trials, fun, work):
     x = np.zeros(dim)
     shapes = shapes_of(jaxes.snes(), Layout.of(x, np.float64))
     assert compiling.work_of(shapes, Program.trace(fun, x), trials) == work
+
+
+@pytest.mark.parametrize(
+    ("trials", "rows", "work"), [(1, 1, Work.ONCE), (1000, 1, Work.BRIEF), (1, 10**4, Work.BRIEF)]
+)
+def test_only_a_few_small_scouts_run_unoptimised(trials, rows, work):
+    x = np.zeros(10)
+    shapes = shapes_of(jaxes.with_bounds(quasi_newton(), -1, 1), Layout.of(x, np.float64))
+    program = Program.trace(lambda x: sphere(np.ones((rows, 10)) @ x), x)
+    assert compiling.work_of(shapes, program, trials) == work
 
 
 def test_a_sum_of_a_million_terms_in_float32_keeps_its_digits():

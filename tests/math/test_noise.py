@@ -3,18 +3,8 @@ import numpy as np
 import pytest
 import scipy.special
 import scipy.stats
-from jax.extend.random import threefry_2x32
 
 from jaxes._math import noise
-
-
-def test_the_hash_is_threefry():
-    key, counters = (
-        np.array([0x13198A2E, 0x03707344], np.uint32),
-        np.arange(2**32 - 50, 2**32, dtype=np.uint32),
-    )
-    expected = threefry_2x32(key, np.concatenate([np.ones_like(counters), counters]))
-    np.testing.assert_array_equal(np.concatenate(jax.jit(noise.threefry)(key, counters)), expected)
 
 
 def test_every_bin_has_its_quantile():

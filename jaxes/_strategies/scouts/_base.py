@@ -18,6 +18,7 @@ class Scout(Method):
     """
 
     reads_plateaus = False  # its points tie wherever a coordinate has no effect
+    ends_soon = True
 
     @abc.abstractmethod
     def wanted(self, model: Any) -> Array:
