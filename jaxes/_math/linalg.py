@@ -10,7 +10,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+_SMALL_SYSTEM = 32
 
 
 def decomposition(
@@ -52,6 +55,24 @@ def solve_lower(factor: Array, rows: Array) -> Array:
 def solve(matrix: Array, rows: Array) -> Array:
     """`matrix^-1 r` for each row r of `rows`."""
     return jnp.linalg.solve(matrix, rows.T).T
+
+
+def solve_positive(matrix: Array, vector: Array) -> Array:
+    """`matrix^-1 vector`, with `matrix` positive definite.
+
+    A small system is solved by elimination, which needs no pivots here. That takes whole batches at once,
+    and saves loading LAPACK, which lasts longer than a small search does.
+    """
+    size = len(vector)
+    if size > _SMALL_SYSTEM:
+        return solve(matrix, vector[None])[0]
+
+    def eliminate(index: Array, table: Array) -> Array:
+        row, column = (lax.dynamic_index_in_dim(table, index, axis, False) for axis in (0, 1))
+        row /= lax.dynamic_index_in_dim(row, index)
+        return jnp.where(np.arange(size)[:, None] == index, row[None], table - column[:, None] * row[None])
+
+    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, vector[:, None]], axis=1))[:, size]
 
 
 @decomposition

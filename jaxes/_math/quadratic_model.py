@@ -23,12 +23,13 @@ def backtrack(fall: Array, change: Array) -> Array:
 
 
 def minimum_within(
-    gradient: Array, rows: Array, low: Array, high: Array, guess: Array
+    gradient: Array, rows: Array, low: Array, high: Array, guess: Array, wanted: Array | bool = True
 ) -> tuple[Array, Array]:
     """The w of least `gradient @ w + |w|^2 / 2` with `low <= rows @ w <= high`, and its multipliers.
 
     The constraints enter as a stiff augmented Lagrangian around a `guess` of the multipliers, so they may be
     dependent or even inconsistent. They hold exactly once the guess is right.
+    Unless `wanted`, it takes no step and costs little.
     """
     stiffness = float(jnp.finfo(gradient.dtype).eps) ** -0.45
     lengths = linalg.norm(rows)
@@ -46,7 +47,7 @@ def minimum_within(
         values = rows @ w
         force = forces(values[None])[0]
         hessian = identity + linalg.weighted_outer(stiffness * (force != 0).astype(w.dtype), rows, rows)
-        way = -linalg.solve(hessian, (gradient + w + force @ rows)[None])[0]
+        way = -linalg.solve_positive(hessian, gradient + w + force @ rows)
         pace = rows @ way
         kinks = jnp.concatenate([(low - values) / pace, (high - values) / pace, jnp.arange(2, dtype=w.dtype)])
         kinks = jnp.clip(jnp.nan_to_num(kinks), 0, 1)
@@ -65,7 +66,6 @@ def minimum_within(
     def going(carry: tuple[Array, Array, Array]) -> Any:
         return carry[1] & (carry[2] < 20 + 3 * len(gradient))
 
-    w = lax.while_loop(going, newton, (jnp.zeros_like(gradient), jnp.array(True), jnp.zeros((), jnp.int32)))[
-        0
-    ]
+    first = jnp.zeros_like(gradient), jnp.asarray(wanted), jnp.zeros((), jnp.int32)
+    w = lax.while_loop(going, newton, first)[0]
     return w, scales * forces((rows @ w)[None])[0]

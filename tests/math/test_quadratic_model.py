@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxes._math.linalg import solve_positive
 from jaxes._math.quadratic_model import bfgs, minimum_within
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -31,3 +32,17 @@ def test_the_minimum_meets_the_conditions_of_karush_kuhn_and_tucker(seed):
     assert np.all((values >= low - slack) & (values <= high + slack))
     assert np.all((multipliers <= 0) | (values >= high - slack))
     assert np.all((multipliers >= 0) | (values <= low + slack))
+
+
+def test_a_minimum_that_is_not_wanted_takes_no_step():
+    problem = np.ones(3), np.eye(3), np.full(3, -9.0), np.full(3, 9.0), np.zeros(3)
+    np.testing.assert_allclose(minimum_within(*problem)[0], -1)
+    assert not minimum_within(*problem, wanted=False)[0].any()
+
+
+@pytest.mark.parametrize("size", [1, 7, 32, 33])
+def test_a_stiff_positive_system_is_solved_on_both_sides_of_the_size_where_lapack_takes_over(size):
+    rng = np.random.default_rng(size)
+    rows = rng.standard_normal((size // 2, size))
+    matrix, solution = np.eye(size) + 1e7 * rows.T @ rows, rng.standard_normal(size)
+    np.testing.assert_allclose(solve_positive(matrix, matrix @ solution), solution, atol=1e-5)

@@ -14,7 +14,7 @@ from jaxes._core.constraints import Constraints
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math.batching import lazily, select
+from jaxes._math.batching import select
 from jaxes._math.box import difference_step
 from jaxes._math.linalg import norm, squared_norm
 from jaxes._math.quadratic_model import backtrack, bfgs, minimum_within
@@ -75,7 +75,7 @@ class SQP(Scout):
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         table = jnp.concatenate([fitness[:, None], sample.noise.values], axis=1)
-        planned = lazily(~model.searching, lambda m: self._plan(self._learn(m, sample.points, table)), model)
+        planned = self._plan(self._learn(model, sample.points, table))
         return select(model.searching, self._search(model, sample.points[-1], table[-1]), planned)
 
     def _band(self, margins: Array) -> tuple[Array, Array]:
@@ -114,7 +114,7 @@ class SQP(Scout):
             for side, wall in zip(self._band(margins), (self.lower, self.upper))
         )
         rows = jnp.concatenate([model.slopes, self.identity()]) @ model.basis.T
-        step, multipliers = minimum_within(rows[0], rows[1:], low, high, model.multipliers)
+        step, multipliers = minimum_within(rows[0], rows[1:], low, high, model.multipliers, ~model.searching)
         enough = 1.5 * jnp.abs(multipliers[: -self.dim])
         return model._replace(
             multipliers=multipliers,
