@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxes._core import options
 from jaxes._core.layout import Layout, as_arrays
 from jaxes._core.method import Sample
+from jaxes._math import control
 from jaxes._math.box import difference_step
 
 KINDS = ("ineq", "eq")
@@ -91,6 +92,7 @@ class _Raw(Prepared):
         point = jax.ShapeDtypeStruct((1, self.layout.dim), self.layout.dtype)
         return int(jax.eval_shape(lambda points: self.rows(points, points), point).shape[1])
 
+    @control.nested()
     def rows(self, points: Array, wanted: Array) -> Array:
         try:
             return jax.vmap(on_flat(self.name, self.function, self.layout))(points)
@@ -99,7 +101,7 @@ class _Raw(Prepared):
             raise
 
     def at(self, point: np.ndarray) -> np.ndarray:
-        with jax.ensure_compile_time_eval():
+        with control.nested(), jax.ensure_compile_time_eval():
             values = _compiled_at(self.name, self.function, self.layout, point)
         return np.zeros(0) if options.is_traced(values) else np.asarray(values)  # it may close over a tracer
 
@@ -109,6 +111,7 @@ def prepared(name: str, function: Any, layout: Layout) -> Prepared:
     return function if isinstance(function, Prepared) else _Raw(name, function, layout)
 
 
+@control.nested()
 def _derivative(part: Prepared, point: Array) -> Callable[[Array], Array] | None:
     """The function that gives the Jacobian at a point by autodiff, if either mode can."""
     if part.on_host:
@@ -123,7 +126,7 @@ def _derivative(part: Prepared, point: Array) -> Callable[[Array], Array] | None
             jax.eval_shape(mode(values), point)
         except Exception:  # JAX has no one error for an operation without a derivative
             continue
-        return mode(values)
+        return control.nested()(mode(values))
     return None
 
 
@@ -217,5 +220,5 @@ class Constraints:
             return (self.values(probes, wanted) - values) / jnp.where(moved == 0, jnp.inf, moved)
 
         together = min(dim, max(1, _PROBE_ENTRIES // (count * dim)))
-        columns = lax.map(column, jnp.arange(dim, dtype=jnp.int32), batch_size=together)
+        columns = control.map(column, jnp.arange(dim, dtype=jnp.int32), batch_size=together)
         return jnp.moveaxis(columns, 0, -1), dim

@@ -17,6 +17,7 @@ from jaxes._core.state import Best, State, state_type
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules, first_watch, judge, observe
 from jaxes._core.widening import widening
+from jaxes._math import control
 from jaxes._math.batching import all_finite, any_trial, select
 from jaxes._math.linalg import norm
 
@@ -136,7 +137,7 @@ def _refresh(method: Method, model: Any, fault: Array, due: Array) -> tuple[Any,
     work = functools.partial(_refreshed, method, due=due)
     if method.period == 1:
         return work(model, fault)
-    return lax.cond(any_trial(due), work, lambda *same: same, model, fault)
+    return control.cond(any_trial(due), work, lambda *same: same, model, fault)
 
 
 @full_precision

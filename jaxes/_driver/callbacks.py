@@ -23,6 +23,7 @@ from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._driver.evaluator import Evaluator, Plan, Trace
 from jaxes._driver.plain import Call, Failure, call_all
+from jaxes._math import control
 
 _HOSTS: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
 _TOKENS = itertools.count()
@@ -124,7 +125,7 @@ class Plain(Prepared):
     def pinned(self, points: Array) -> Array:
         # XLA would compute them anew for each reader, and round differently. A branch that it cannot
         # foresee prevents that; an optimization barrier does not.
-        return lax.cond(self.token >= 0, lambda same: same, lax.neg, points)
+        return control.cond(self.token >= 0, lambda same: same, lax.neg, points)
 
     def tree_flatten(self) -> tuple[list[Any], int]:
         return [self.token], self.size

@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxes._core import options
 from jaxes._core.layout import Layout, as_arrays
 from jaxes._core.start import read_key, read_sigma
 from jaxes._driver.step import Calling, batched
-from jaxes._math import smoothing
+from jaxes._math import control, smoothing
 from jaxes._math.noise import mirror
 
 
@@ -58,7 +58,9 @@ def value_and_grad(
             return values.reshape(2).astype(layout.dtype), aux
 
         keys = jax.random.split(read_key(key), (pairs, 2))
-        values, aux = lax.map(of_pair, keys, batch_size=min(pairs, smoothing.rows_at_once(2 * layout.dim)))
+        values, aux = control.map(
+            of_pair, keys, batch_size=min(pairs, smoothing.rows_at_once(2 * layout.dim))
+        )
         valid = jnp.all(jnp.isfinite(values), axis=1, keepdims=True)
         slopes = jnp.where(valid[:, 0], values[:, 0] - values[:, 1], 0) / jnp.maximum(
             2 * jnp.sum(valid, dtype=values.dtype), 1

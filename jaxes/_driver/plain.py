@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxes._core import generation
 from jaxes._core.method import Sample
@@ -22,6 +22,7 @@ from jaxes._driver.evaluator import Evaluator, Plan, Trace, constraints_on_host,
 from jaxes._driver.rows import fetch
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling, Step, as_values
+from jaxes._math import control
 
 _MOST_LANES = 64
 
@@ -97,6 +98,7 @@ def _ask(calling: Calling, strategy: Strategy, states: State) -> Asked:
     return jax.vmap(lane)(states)
 
 
+@control.flat()
 def _turn(
     calling: Calling,
     traced: bool,
@@ -116,9 +118,9 @@ def _turn(
     def tell() -> State:
         return jax.vmap(lane, (0, 0, 0, lane_axes()))(states, asked.samples, fitness, rules)
 
-    told = lax.cond(parts[0], tell, lambda: states)
+    told = control.cond(parts[0], tell, lambda: states)
     trace = jax.vmap(functools.partial(trace_of, method))(states, told) if traced else None
-    return told, lax.cond(parts[1], lambda: _ask(calling, strategy, told), lambda: asked), trace
+    return told, control.cond(parts[1], lambda: _ask(calling, strategy, told), lambda: asked), trace
 
 
 def _stack(rows: list[Any]) -> Any:

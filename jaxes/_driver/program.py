@@ -15,6 +15,7 @@ from jax.extend import core
 
 from jaxes._core.memory import tree_bytes
 from jaxes._core.options import x64_is_on
+from jaxes._math import control
 
 # Derivative rules are new closures in each trace, and belong to the operations that they accompany.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -155,6 +156,7 @@ class Program:
         code, fixed = _mapped(self.code, len(self.numbers), rows, x64_is_on())
         return Program(code, [*fixed, *self.numbers])
 
+    @control.nested()  # a batching rule may hold a loop
     def __call__(self, *args: Any) -> Any:
         results = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.numbers, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.code.outputs), results)

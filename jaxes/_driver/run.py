@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 
 from jaxes._core import options
 from jaxes._core.state import State
@@ -14,6 +13,7 @@ from jaxes._core.strategy import Strategy, bind, check_state, check_strategy
 from jaxes._driver.shapes import shapes_of
 from jaxes._driver.step import Batched, Calling, Step, batched, step
 from jaxes._driver.tracing import trace_objective, trace_record
+from jaxes._math import control
 from jaxes._math.batching import in_shard_map, vary_with
 
 
@@ -36,7 +36,7 @@ def _scan(
         taken = step(method, state, objective, calling, rules)
         return taken.state, None if record is None else record(taken)
 
-    return lax.scan(body, judge(method, state, rules), length=length)
+    return control.scan(body, judge(method, state, rules), length=length)
 
 
 _compiled_scan = jax.jit(_scan, static_argnums=(0, 1))

@@ -12,6 +12,7 @@ from jaxes._core.method import Sample
 from jaxes._core.options import x64_is_on
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind
+from jaxes._math import control
 
 _TRAITS = "size", "period", "objectives", "slice_size", "ends_soon"  # of the method
 
@@ -44,6 +45,7 @@ def shapes_of(strategy: Strategy, layout: Layout) -> Shapes:
 def _shapes(structure: Any, leaves: tuple[Any, ...], layout: Layout, _x64: bool) -> Shapes:
     static: dict[str, Any] = {}
 
+    @control.flat()
     def first_sample(strategy: Strategy, point: Any) -> tuple[State, Sample]:
         method = bind(strategy, layout)
         state = generation.start(method, jax.random.split(jax.random.key(0)), point, point)

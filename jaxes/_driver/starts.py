@@ -16,6 +16,7 @@ from jaxes._core.strategy import Strategy, bind, check_start
 from jaxes._driver.compiling import once
 from jaxes._driver.rows import fetch, put, take
 from jaxes._driver.spellings import inward_box, read_bounds
+from jaxes._math import control
 from jaxes._math.threefry import fold_in, uniform
 
 _FOR_STATE, _FOR_START, _FOR_RESTART = range(3)  # the keys of a run
@@ -46,6 +47,7 @@ def restart_uniforms(seed: np.ndarray, runs: np.ndarray) -> np.ndarray:
 
 
 @once(1)
+@control.flat()
 def _launch(strategy: Strategy, layout: Layout, keys: Array, means: Array, sigmas: Array) -> State:
     return jax.vmap(functools.partial(generation.start, bind(strategy, layout)))(_typed(keys), means, sigmas)
 

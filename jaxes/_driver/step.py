@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxes._core import generation, options
 from jaxes._core.method import Method, Sample
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import read_fitness, unmasked
+from jaxes._math import control
 
 
 class ReturnError(TypeError):
@@ -135,7 +136,7 @@ def evaluate(
         return objective(state.layout.unravel(points), None if keys is None else keys[indices])
 
     indices = jnp.minimum(jnp.arange(-(-size // rows) * rows, dtype=jnp.int32), size - 1)
-    stacked = lax.map(one_slice, indices.reshape(-1, rows))
+    stacked = control.map(one_slice, indices.reshape(-1, rows))
     values, aux = jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:])[:size], stacked)
     return read_values(method, values), aux
 

@@ -5,7 +5,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxes._math import control
 
 T = TypeVar("T")
 
@@ -31,7 +33,7 @@ def lazily(due: Array, work: Callable[[T], T], value: T) -> T:
 
     A plain `lax.cond` would run both branches under `vmap`.
     """
-    return lax.cond(any_trial(due), lambda v: select(due, work(v), v), lambda v: v, value)
+    return control.cond(any_trial(due), lambda v: select(due, work(v), v), lambda v: v, value)
 
 
 def in_shard_map() -> bool:

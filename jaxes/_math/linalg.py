@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxes._math import control
+
 _SMALL_SYSTEM = 32
 
 
@@ -31,7 +33,12 @@ def decomposition(
 
     one_by_one = with_derivative(jax.custom_batching.sequential_vmap(function))
     batched = with_derivative(on_accelerator) if on_accelerator else function
-    return lambda *arrays: lax.platform_dependent(*arrays, cpu=one_by_one, default=batched)
+
+    @control.nested()
+    def decompose(*arrays: Array) -> Any:
+        return lax.platform_dependent(*arrays, cpu=one_by_one, default=batched)
+
+    return decompose
 
 
 def _tame(matrix: Array) -> Array:
@@ -72,7 +79,7 @@ def solve_positive(matrix: Array, vector: Array) -> Array:
         row /= lax.dynamic_index_in_dim(row, index)
         return jnp.where(np.arange(size)[:, None] == index, row[None], table - column[:, None] * row[None])
 
-    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, vector[:, None]], axis=1))[:, size]
+    return control.fori_loop(0, size, eliminate, jnp.concatenate([matrix, vector[:, None]], axis=1))[:, size]
 
 
 @decomposition

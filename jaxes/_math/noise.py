@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxes._math import control
 from jaxes._math.threefry import threefry
 
 _STREAM = np.uint32(1)  # the first word of our counters; in those of `jax.random` it is 0
@@ -54,7 +55,7 @@ def _apart(function: Callable[[Array], Array], source: Array, like: jax.ShapeDty
     def never_taken(source: Array) -> Array:  # under `shard_map` it varies as the source does
         return lax.broadcast(source.ravel()[0].astype(like.dtype), like.shape)
 
-    return lax.cond(lax.optimization_barrier(True), function, never_taken, source)
+    return control.cond(lax.optimization_barrier(True), function, never_taken, source)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -85,11 +86,12 @@ def _normal(key: Array, shape: tuple[int, ...]) -> Array:
                 lambda pairs: numbers(shaped(pairs)), pairs, jax.ShapeDtypeStruct(shape, jnp.float32)
             )
         # Unlike a branch, a loop of one step overwrites its input, which halves what the cache must hold.
-        return lax.fori_loop(0, lax.optimization_barrier(1), lambda _, bits: numbers(bits), shaped(pairs))
+        return control.fori_loop(0, lax.optimization_barrier(1), lambda _, bits: numbers(bits), shaped(pairs))
 
     return lax.platform_dependent(key, cpu=in_two_loops, default=lambda key: numbers(shaped(hashes(key))))
 
 
+@control.nested()  # so that all traces share one of each shape
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Standard normal numbers from a threefry key, of float32's precision whatever `dtype` is.
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxes._math import linalg
+from jaxes._math import control, linalg
 
 
 def bfgs(step: Array, change: Array) -> Array:
@@ -67,5 +67,5 @@ def minimum_within(
         return carry[1] & (carry[2] < 20 + 3 * len(gradient))
 
     first = jnp.zeros_like(gradient), jnp.asarray(wanted), jnp.zeros((), jnp.int32)
-    w = lax.while_loop(going, newton, first)[0]
+    w = control.while_loop(going, newton, first)[0]
     return w, scales * forces((rows @ w)[None])[0]

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxes._math import control
 from jaxes._math.batching import any_trial
 from jaxes._math.linalg import norm
 
@@ -37,7 +38,7 @@ def _solve_definite(matrix: Array, right: Array) -> Array:
         row = table[k] / table[k, k]
         return jnp.where((index == k)[:, None], row[None], table - table[:, k, None] * row[None]), None
 
-    return lax.scan(eliminate, jnp.concatenate([matrix, right[:, None]], axis=1), index)[0][:, -1]
+    return control.scan(eliminate, jnp.concatenate([matrix, right[:, None]], axis=1), index)[0][:, -1]
 
 
 def newton_step(jacobian: Array, residuals: Array) -> Array:
@@ -102,7 +103,7 @@ def repair(
         )
 
     first = Repaired(points, values, jnp.zeros_like(chosen, jnp.int32))
-    return lax.while_loop(
+    return control.while_loop(
         lambda carry: (carry[0] < most) & any_trial(jnp.any(carry[2])),
         body,
         (jnp.zeros((), jnp.int32), first, chosen & known(values)),

@@ -10,8 +10,8 @@ from jaxes._core import options
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
+from jaxes._math import control, paths
 from jaxes._math import matrix_adaptation as ma
-from jaxes._math import paths
 from jaxes._math.batching import select
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, rank
@@ -118,7 +118,9 @@ class ActiveMAES(Interior):
         def shorten(matrix: Array, normal: Array) -> tuple[Array, None]:
             return matrix - self.beta * jnp.outer(matrix @ normal, normal), None  # (49)
 
-        matrix, _ = lax.scan(shorten, model.matrix, jnp.where(jnp.any(violated, axis=0)[:, None], normals, 0))
+        matrix, _ = control.scan(
+            shorten, model.matrix, jnp.where(jnp.any(violated, axis=0)[:, None], normals, 0)
+        )
         return self.with_matrix(model._replace(normals=normals), matrix)
 
     def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:

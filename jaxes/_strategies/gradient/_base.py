@@ -13,7 +13,7 @@ from jaxes._core.gaussian import Steps
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.start import KEY_IMPL
-from jaxes._math import smoothing
+from jaxes._math import control, smoothing
 from jaxes._math.nes import default_even_popsize
 from jaxes._math.noise import mirror
 from jaxes._strategies._restricted import Diagonal
@@ -59,6 +59,7 @@ class GradientEstimator(Diagonal):
         # The optimiser sees the user's pytree, so that masks and partitions work, but in full precision.
         self.tree = dataclasses.replace(layout, dtypes=(self.dtype,) * len(layout.dtypes))
 
+    @control.nested()
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         return Model(mean, sigma, self.optimizer.init(self.tree.unravel(mean)), jnp.zeros((), jnp.int32))
 
@@ -103,6 +104,7 @@ class GradientEstimator(Diagonal):
             return part(sample.noise.z[: self.size // 2], smoothing.pair_weights(utilities))
         return part(sample.noise.z, jnp.tile(utilities[:, None] / self.size, 2))
 
+    @control.nested()
     def descend(self, model: Model, slope: Array, fitness: Array) -> Model:
         """Hand the gradient `slope / sigma` to the optimiser, and move sigma along its schedule."""
         gradient = self.tree.unravel(slope if self.relative else slope / model.sigma)
