@@ -1,7 +1,7 @@
 """The file format of checkpoints: named arrays and a description, with no code in it.
 
 docs/checkpoints.md specifies it. A change to the format, or to the name or meaning of a stored array,
-needs a new version and a migration in `read`.
+needs a new version and an entry in `MIGRATIONS`.
 """
 
 import hashlib
@@ -15,8 +15,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes._driver.migrations import MIGRATIONS
+
 MAGIC = b"\x89JAXES\r\n"
-VERSION = 1
+VERSION = 2
 _PREFIX = struct.Struct("<8sIQ")  # magic, version, length of the header
 _DIGEST_BYTES = 32
 _DTYPES = {
@@ -76,7 +78,7 @@ def write(path: Path, archive: Archive) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _parse(header: Any, data: memoryview) -> Archive:
+def _parse(version: int, header: Any, data: memoryview) -> Archive:
     arrays, end = {}, 0
     for entry in header["arrays"]:
         dtype, shape = _DTYPES[entry["dtype"]], tuple(entry["shape"])
@@ -86,6 +88,8 @@ def _parse(header: Any, data: memoryview) -> Archive:
         arrays[str(entry["name"])] = np.frombuffer(data[start:end], dtype).reshape(shape).copy()
     if end != len(data):
         raise ValueError(end)
+    for older in range(version, VERSION):
+        arrays = MIGRATIONS[older](arrays)
     return Archive(str(header["kind"]), dict(header["setup"]), arrays)
 
 
@@ -102,12 +106,12 @@ def read(path: Path) -> Archive:
     body = content[:-_DIGEST_BYTES]
     if hashlib.sha256(body).digest() != content[-_DIGEST_BYTES:]:
         raise ValueError(f"{path} is damaged or cut short: its checksum does not match.")
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         raise ValueError(
-            f"{path} has format version {version}, but this jaxes reads {VERSION}; upgrade jaxes."
+            f"{path} has format version {version}, but this jaxes reads 1 to {VERSION}; upgrade jaxes."
         )
     try:
         body = body[_PREFIX.size :]
-        return _parse(json.loads(bytes(body[:header_bytes])), body[header_bytes:])
+        return _parse(version, json.loads(bytes(body[:header_bytes])), body[header_bytes:])
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise ValueError(f"{path} is damaged: its header does not describe its contents.") from error

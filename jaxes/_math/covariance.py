@@ -15,10 +15,15 @@ from jaxes._math.paths import Scalar
 
 
 class Covariance(NamedTuple):
-    factor: Array  # (d, d), L
+    shaping: Array  # (d, d), L^T, which a CPU multiplies rows of noise by faster than it would by L
     recent: Array  # (d, d), K
     path: Array  # (d,), L^-1 p_c
     lengths: Array  # (d,), of the rows of L
+
+    @property
+    def factor(self) -> Array:
+        """L."""
+        return self.shaping.mT
 
 
 def first_covariance(identity: Array) -> Covariance:
@@ -51,11 +56,11 @@ def refactor(old: Covariance, symmetric: bool = False) -> tuple[Covariance, Arra
     """
     if symmetric:
         values, vectors = linalg.eigh(old.factor @ old.recent @ old.factor.T)
-        factor = (vectors * jnp.sqrt(values)[None, :]) @ vectors.T
+        shaping = (vectors * jnp.sqrt(values)[None, :]) @ vectors.T
         path = vectors @ ((old.factor @ old.path) @ vectors / jnp.sqrt(values))
     else:
-        root = linalg.cholesky(old.recent)
-        factor, path = old.factor @ root, linalg.solve_lower(root, old.path[None])[0]
-    lengths = linalg.row_lengths(factor)
+        root, path = linalg.cholesky_and_solve(old.recent, old.path)
+        shaping = root @ old.shaping
+    lengths = linalg.row_lengths(shaping.T)
     scale = jnp.max(lengths)
-    return Covariance(factor / scale, jnp.eye(len(path), dtype=path.dtype), path, lengths / scale), scale
+    return Covariance(shaping / scale, jnp.eye(len(path), dtype=path.dtype), path, lengths / scale), scale

@@ -59,6 +59,16 @@ def solve_lower(factor: Array, rows: Array) -> Array:
 
 
 @decomposition
+def cholesky_and_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """R^T and `R^-1 vector`, with R the lower Cholesky factor, read from the upper triangle.
+
+    LAPACK holds matrices by columns, so in this form none has to be transposed.
+    """
+    root = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return root.T, lax.linalg.triangular_solve(root, vector[:, None], left_side=True, lower=True)[:, 0]
+
+
+@decomposition
 def solve(matrix: Array, rows: Array) -> Array:
     """`matrix^-1 r` for each row r of `rows`."""
     return jnp.linalg.solve(matrix, rows.T).T

@@ -74,8 +74,9 @@ def test_a_file_whose_history_lacks_a_column_is_called_damaged(tmp_path):
 
 
 @shared
-def test_format_1_opens_and_goes_on(tmp_path):
-    shutil.copy(FORMAT_1, tmp_path / "run")
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_opens_and_goes_on(tmp_path, version):
+    shutil.copy(FORMAT_1.with_name(f"search-v{version}.jaxes"), tmp_path / "run")
     seen = []
     result = search(tmp_path / "run", callback=seen.append)
     assert seen[0].nfev.min() > 500

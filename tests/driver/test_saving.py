@@ -17,6 +17,7 @@ from tests.helpers import assert_trees_close, assert_trees_equal, drive
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("saving")]
 
+DATA = Path(__file__).parents[1] / "data"
 ES = jaxes.cma_es(popsize=6)
 X0 = {"a": np.ones(2), "b": 2.0}
 FUN = jax.jit(jax.vmap(lambda x: jnp.sum(x["a"] ** 2) + x["b"] ** 2))
@@ -42,10 +43,23 @@ def test_format_1_opens(monkeypatch):
 
     monkeypatch.setattr(gaussian, "normal", normal_of_that_release)
     jax.clear_caches()
-    state = jaxes.load(Path(__file__).parents[1] / "data" / "state-v1.jaxes", like=start(9))
+    state = jaxes.load(DATA / "state-v1.jaxes", like=start(9))
     expected = drive(ES, start(), FUN, 5)
     jax.clear_caches()
     assert_trees_close(state, expected, rtol=1e-4)
+
+
+def test_format_2_opens():
+    state = jaxes.load(DATA / "state-v2.jaxes", like=start(9))
+    assert_trees_close(state, drive(ES, start(), FUN, 5), rtol=1e-4)
+
+
+def test_a_factor_of_the_users_own_in_format_1_stays_as_it_is(path, monkeypatch):
+    tree = {"mine": {"cov": {"factor": np.tri(2)}}}
+    with monkeypatch.context() as patch:
+        patch.setattr(archive, "VERSION", 1)
+        jaxes.save(path, tree)
+    assert_trees_equal(jaxes.load(path, like=tree), tree)
 
 
 def test_other_things_can_be_saved_beside_a_state(path):
@@ -109,7 +123,8 @@ def test_every_cut_and_every_changed_byte_is_noticed(path):
 @pytest.mark.parametrize(
     ("version", "entry", "message"),
     [
-        (2, {}, "format version 2"),
+        (0, {}, "format version 0"),
+        (3, {}, "format version 3"),
         (1, {"shape": [2**40, 2**40]}, "damaged"),
         (1, {"shape": [-1]}, "damaged"),
         (1, {"shape": "big"}, "damaged"),

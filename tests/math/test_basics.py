@@ -36,7 +36,7 @@ def test_exponential_against_scipy(rows):
 def test_refactoring_keeps_the_covariance_and_the_path(symmetric):
     rng = np.random.default_rng(0)
     factor, z, path = np.tril(rng.normal(size=(4, 4))), rng.normal(size=(9, 4)), rng.normal(size=4)
-    old = covariance.first_covariance(jnp.eye(4))._replace(factor=factor, recent=z.T @ z, path=path)
+    old = covariance.first_covariance(jnp.eye(4))._replace(shaping=factor.T, recent=z.T @ z, path=path)
     new, scale = jax.jit(covariance.refactor, static_argnums=1)(old, symmetric)
     np.testing.assert_allclose(scale**2 * new.factor @ new.factor.T, factor @ z.T @ z @ factor.T)
     np.testing.assert_allclose(scale * new.factor @ new.path, factor @ path)

@@ -46,7 +46,7 @@ class Factored(Gaussian):
     symmetric: bool = False
 
     def shape(self, model: Any, z: Array) -> Array:
-        return z @ model.cov.factor.T
+        return z @ model.cov.shaping
 
     def whiten(self, model: Any, y: Array) -> Array:
         return (linalg.solve if self.symmetric else linalg.solve_lower)(model.cov.factor, y)
@@ -55,7 +55,7 @@ class Factored(Gaussian):
         return model.sigma * model.cov.lengths
 
     def thinness(self, model: Any) -> Array | None:
-        return None if self.symmetric else jnp.diagonal(model.cov.factor) / model.cov.lengths
+        return None if self.symmetric else jnp.diagonal(model.cov.shaping) / model.cov.lengths
 
     def refresh(self, model: Any) -> Any:
         cov, scale = covariance.refactor(model.cov, self.symmetric)
