@@ -41,18 +41,25 @@ def with_pycma(trial: int) -> tuple[float, bool]:
     return now() - began, solved
 
 
-def main(trials: int = 25) -> None:
+def _round(trials: int) -> tuple[float, float, float, int, float, int]:
+    """How many times as fast jaxes is, the figures of `with_jaxes`, and pycma's seconds and trials solved."""
     (first, again, solved), _ = in_fresh_process(with_jaxes, trials)
-    seconds, theirs = zip(*on_every_core(with_pycma, range(trials)))
-    alone = sum(seconds)
+    alone, theirs = map(sum, zip(*on_every_core(with_pycma, range(trials))))
+    return alone / first, first, again, solved, alone, theirs
+
+
+def main(trials: int = 25, rounds: int = 5) -> None:
+    measured = sorted(_round(trials) for _ in range(rounds))
+    _, first, again, solved, alone, theirs = measured[(rounds - 1) // 2]
     rows = [
         ("jaxes, compilation included", solved, first, alone / first),
         ("jaxes, second call", solved, again, alone / again),
-        ("pycma, one trial after another", sum(theirs), alone, 1.0),
+        ("pycma, one trial after another", theirs, alone, 1.0),
     ]
     if CORES > 1:
-        rows.append((f"pycma, spread evenly over {CORES} cores", sum(theirs), alone / CORES, float(CORES)))
-    show(f"{trials} trials of g07 to within 1e-4", ("", "solved", "seconds", "times as fast"), rows)
+        rows.append((f"pycma, spread evenly over {CORES} cores", theirs, alone / CORES, float(CORES)))
+    spread = f"the median of {rounds} rounds, whose ratios are {measured[0][0]:.3g} to {measured[-1][0]:.3g}"
+    show(f"{trials} trials of g07 to within 1e-4: {spread}", ("", "solved", "seconds", "times as fast"), rows)
 
 
 if __name__ == "__main__":

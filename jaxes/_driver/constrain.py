@@ -21,6 +21,7 @@ from jaxes._driver.objective import Objective, fallback_for
 from jaxes._driver.plain import Call, Fallback
 from jaxes._driver.program import Program
 from jaxes._driver.starts import Starts
+from jaxes._driver.steady import is_steady
 from jaxes._math.linear_system import check_consistent
 from jaxes._wrappers.constraints import with_constraints
 
@@ -169,7 +170,7 @@ class Constraining:
                     raise
                 fallback = fallback_for(name, error)
             else:
-                if self.strict or program.agrees_with(_trace(name, function, layout)):
+                if self.strict or is_steady(function, program, lambda: _trace(name, function, layout)):
                     return Traced(program)
                 fallback = fallback_for(name, None)
 

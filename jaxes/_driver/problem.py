@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,6 +25,7 @@ from jaxes._driver.run import read_args, read_target
 from jaxes._driver.shapes import Shapes, shapes_of
 from jaxes._driver.spaces import space_of
 from jaxes._driver.starts import Starts, first_start, read_seed
+from jaxes._driver.steady import is_steady
 from jaxes._driver.step import Calling, ReturnError
 
 
@@ -87,7 +89,7 @@ def _settle(
             except Exception as error:
                 failures.append(error)
                 continue
-            if jit is None and not program.agrees_with(objective.trace(setup.shapes)):
+            if jit is None and not is_steady(objective.fun, program, partial(objective.trace, setup.shapes)):
                 objective.fallback = fallback_for("fun", None)
                 return setups[0]
             # A key gives other numbers under x64, which would change the user's function.

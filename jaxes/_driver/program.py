@@ -78,6 +78,16 @@ def _equations(value: Any) -> Iterator[Any]:
             yield from _equations(list(equation.params.values()))
 
 
+def _needed(jaxpr: Any) -> list[Any]:
+    """The equations that have an effect, or on which an output depends."""
+    used, kept = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not used.isdisjoint(map(id, equation.outvars)):
+            used.update(map(id, equation.invars))
+            kept.append(equation)
+    return kept[::-1]
+
+
 def _lift_numbers(closed: Any) -> tuple[Any, list[Any]]:
     """A jaxpr that takes its constants and floating-point literals as its first inputs, and their values."""
     jaxpr = closed.jaxpr
@@ -96,7 +106,7 @@ def _lift_numbers(closed: Any) -> tuple[Any, list[Any]]:
         equation
         if equation.primitive.name == "pow"
         else equation.replace(invars=list(map(lift, equation.invars)))
-        for equation in jaxpr.eqns
+        for equation in _needed(jaxpr)
     ]
     inputs = variables + list(jaxpr.invars)
     info = jaxpr.debug_info._replace(arg_names=None)

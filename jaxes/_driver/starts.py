@@ -126,6 +126,8 @@ class Starts:
 
     def means(self, strategy: Strategy, trials: np.ndarray, runs: np.ndarray, scatter: bool) -> np.ndarray:
         """The first means of these runs. `scatter` moves a restart up to 2 sigma0 away from a fixed x0."""
+        if not (runs.any() or is_function(self.x0)):
+            return np.tile(self.mean, (len(trials), 1))
         pairs = zip(_run_keys(self.seed, trials, runs, _FOR_START), runs)
         return np.array([self._mean(strategy, *pair, scatter) for pair in pairs], self.layout.dtype)
 
