@@ -6,6 +6,7 @@ there is one.
 
 import dataclasses
 from collections.abc import Generator
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
@@ -143,14 +144,24 @@ class Campaign:
             uniforms[:] = restart_uniforms(starts.seed, accounts.runs)
         return restarts.next_run(kind, accounts, uniforms, starts.layout.dim)
 
+    def _compiling(self, doublings: Any) -> AbstractContextManager[None]:
+        """A context, during which another thread compiles the chunks of such runs."""
+        evaluator, state = self._evaluator(doublings), self.strategy(doublings)[1].state
+        lanes = evaluator.plan(self.trials).lanes
+        states = jax.tree.map(lambda leaf: np.zeros((lanes, *leaf.shape), leaf.dtype), state)
+        rules = self.problem.rules._replace(budget=states.evaluations, rival=states.best.value)
+        return evaluator.compiling(states, rules)
+
     def begin(self) -> None:
         """Start the first run of every trial."""
-        trials, accounts, earlier = np.arange(self.trials), self.accounts, None
+        trials, accounts = np.arange(self.trials), self.accounts
         run = self._next_run(self.problem.restarts, accounts)
-        if run.doublings[0] < 0:  # the result has a state even if the scouts do it all
+        if run.doublings[0] >= 0:
+            self._open(trials, run, accounts, None)
+            return
+        with self._compiling(run.doublings[0]):  # the result has a state even if the scouts do it all
             unused = self._launch(trials, self._next_run(None, accounts), accounts.runs, None)
-            earlier = self._totals_of(run.doublings[0], unused)
-        self._open(trials, run, accounts, earlier)
+            self._open(trials, run, accounts, self._totals_of(run.doublings[0], unused))
 
     def resume(self) -> None:
         """Judge the restored runs by the present budget, target and stop rules."""

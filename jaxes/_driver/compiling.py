@@ -43,7 +43,7 @@ _SETTINGS: dict[Work, dict[str, Any]] = {
         "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     },
     Work.BRIEF: {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
-    Work.ONCE: {"xla_backend_optimization_level": 0},
+    Work.ONCE: {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2},
 }
 
 

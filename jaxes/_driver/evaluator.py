@@ -1,6 +1,7 @@
 """The interface between the driver's loop and an objective, traced or plain."""
 
 import abc
+import contextlib
 import os
 from typing import Any, NamedTuple
 
@@ -70,6 +71,10 @@ class Evaluator(abc.ABC):
     def place(self, block: Any, index: int) -> Any:
         """The NumPy arrays of block number `index`, where `advance` wants them."""
         return jax.device_put(block)
+
+    def compiling(self, states: State, rules: Rules) -> contextlib.AbstractContextManager[None]:
+        """A context, during which it may compile `advance` for blocks of these shapes."""
+        return contextlib.nullcontext()
 
     @abc.abstractmethod
     def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:

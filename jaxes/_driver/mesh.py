@@ -12,7 +12,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxes._core.state import State
 from jaxes._core.status import Status
-from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy
 from jaxes._driver.chunk import run_chunk
 from jaxes._driver.compiling import compiled
@@ -102,7 +101,6 @@ class MeshEvaluator(TracedEvaluator):
         split = self.by_trial and not self.mesh.is_multi_process  # as `advance` returns them
         return self._put(states, _SPLIT if split else _EVERYWHERE), self._put(rules, _EVERYWHERE)
 
-    def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
+    def _program(self) -> tuple[Any, tuple[Any, ...]]:
         static = self.mesh, self.by_trial, self.calling, self.kept
-        run = compiled(_run_on_mesh, 0, 1, 2, 3, work=self.work)
-        return jax.block_until_ready(run(*static, *self.programs, states, rules, np.int32(steps)))
+        return compiled(_run_on_mesh, 0, 1, 2, 3, work=self.work), static

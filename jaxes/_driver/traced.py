@@ -1,13 +1,16 @@
 """The evaluator for an objective that JAX can trace: whole chunks of generations run compiled."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxes._core.memory import tree_bytes
+from jaxes._core.options import x64_is_on
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy
@@ -81,8 +84,18 @@ class TracedEvaluator(Evaluator):
         devices = jax.local_devices()
         return jax.device_put(block, devices[index % len(devices)] if len(devices) > 1 else None)
 
+    def _program(self) -> tuple[Any, tuple[Any, ...]]:
+        """The jitted function of a chunk, and its static arguments."""
+        return compiled(run_chunk, 0, 1, 2, work=self.work), (self.calling, self.kept, self.burst)
+
+    @contextlib.contextmanager
+    def compiling(self, states: State, rules: Rules) -> Iterator[None]:
+        run, static = self._program()
+        lowered = run.lower(*static, *self.programs, *self.place((states, rules), 0), np.int32(0))
+        with ThreadPoolExecutor(1) as pool:  # `advance` finds the result in JAX's cache, or the same error
+            pool.submit(jax.enable_x64(x64_is_on())(lowered.compile))
+            yield
+
     def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:
-        run = compiled(run_chunk, 0, 1, 2, work=self.work)
-        return jax.block_until_ready(
-            run(self.calling, self.kept, self.burst, *self.programs, states, rules, np.int32(steps))
-        )
+        run, static = self._program()
+        return jax.block_until_ready(run(*static, *self.programs, states, rules, np.int32(steps)))

@@ -74,3 +74,14 @@ def test_a_sum_of_a_million_terms_in_float32_keeps_its_digits():
     x0 = np.zeros(10**6)
     result = jaxes.minimize(fun, x0, 1e-3, method=jaxes.snes(popsize=4), max_evals=4, dtype="float32")
     assert result.fun == pytest.approx(np.sum(np.cos(np.float64(result.x)) + 399.1), rel=1e-6)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("mesh", [False, True])
+def test_the_chunks_that_compile_beside_the_first_states_are_those_that_run(compilations, mesh, x64):
+    jax.clear_caches()
+    mesh = jax.make_mesh((1,), ("trials",)) if mesh else None
+    with jax.enable_x64(x64):
+        settings = {"ineq": lambda x: 1 - x[0], "target": 1 + 1e-6, "max_evals": 1000, "trials": 3}
+        assert jaxes.minimize(sphere, np.full(2, 3.0), mesh=mesh, **settings).success.all()
+    assert sum("_run_on_mesh" in str(seen) or "run_chunk" in str(seen) for seen in compilations) == 1
