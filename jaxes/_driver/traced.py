@@ -25,6 +25,7 @@ from jaxes._driver.tracing import trace_record
 _CACHE_BYTES = 768 * 1024  # a block of about this size stays in a core's cache
 _FEW_LANES = 4  # to share the fixed cost of a step, even if they overflow the cache
 _MOST_LANES = 64  # on a CPU; more would only make the last trials of a batch dearer
+_AMPLE_BLOCKS = 4  # with so many for each worker, blocks may be twice as large, which is a little faster
 _BLOCKS_PER_WORKER = 8
 _LONGEST_CHUNK = 512
 _FRESH_BYTES = 2**24  # each call takes its memory anew from the system; above this size that shows
@@ -73,7 +74,9 @@ class TracedEvaluator(Evaluator):
             return Plan(min(math.ceil(trials / workers), fitting), workers, workers)
         workers = 1 if self.alone else min(trials, core_count(), fitting)
         cached = _CACHE_BYTES // self.shapes.trial_bytes
-        lanes = min(max(cached, _FEW_LANES), _MOST_LANES) if cached else 1
+        usual = max(cached, _FEW_LANES)
+        ample = min(2 * cached, trials // (workers * _AMPLE_BLOCKS))
+        lanes = min(max(usual, ample), _MOST_LANES) if cached else 1
         blocks = workers * math.ceil(trials / (workers * lanes))
         lanes = math.ceil(trials / blocks)
         return Plan(lanes, min(math.ceil(trials / lanes), workers * _BLOCKS_PER_WORKER, fitting), workers)
