@@ -123,9 +123,7 @@ class Plain(Prepared):
         return _HOSTS[int(self.token)].at(point)
 
     def pinned(self, points: Array) -> Array:
-        # XLA would compute them anew for each reader, and round differently. A branch that it cannot
-        # foresee prevents that; an optimization barrier does not.
-        return control.cond(self.token >= 0, lambda same: same, lax.neg, points)
+        return control.pinned(points)
 
     def tree_flatten(self) -> tuple[list[Any], int]:
         return [self.token], self.size

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax import lax
+from jax import Array, lax
 
 _IS_FLAT = contextvars.ContextVar("is_flat", default=False)
 
@@ -51,3 +51,12 @@ fori_loop = _construct(lax.fori_loop, 2)
 map = _construct(lax.map, 0)
 scan = _construct(lax.scan, 0)
 while_loop = _construct(lax.while_loop, 0, 1)
+
+
+def pinned(values: Array) -> Array:
+    """The same values, with the same bits for every reader.
+
+    XLA would compute them anew for each, and may round differently. A branch that it cannot foresee prevents
+    that; an optimization barrier alone does not.
+    """
+    return cond(lax.optimization_barrier(True), lambda same: same, lax.neg, values)

@@ -14,7 +14,7 @@ from jax import Array
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math import line
+from jaxes._math import control, line
 from jaxes._strategies.scouts._base import Scout
 
 GENERATIONS = 256
@@ -52,7 +52,7 @@ class Coordinates(Scout):
     def sample(self, model: Model, key: Array) -> Sample:
         jitter = jax.random.uniform(key, (self.dim,), jnp.float32, 0.45, 0.55).astype(self.dtype)
         places = jax.vmap(line.next_place)(model.places, model.values, model.best, jitter)
-        places = jnp.where(model.age > 0, places, 0)
+        places = control.pinned(jnp.where(model.age > 0, places, 0))  # `update` compares values exactly
         offsets = jnp.concatenate([jnp.diag(places), model.best[None]])
         return Sample(model.mean[None] + model.sigma[None] * offsets, places, self.wanted(model))
 
