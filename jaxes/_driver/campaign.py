@@ -19,7 +19,7 @@ from jaxes._core.stop import Rules, judge
 from jaxes._core.strategy import Strategy, bind, layers
 from jaxes._driver import restarts
 from jaxes._driver.compiling import once
-from jaxes._driver.evaluator import Evaluator, Trace, lane_axes
+from jaxes._driver.evaluator import Evaluator, Plan, Trace, lane_axes
 from jaxes._driver.history import History, Log
 from jaxes._driver.problem import Problem
 from jaxes._driver.result import Result
@@ -30,6 +30,7 @@ from jaxes._driver.starts import restart_uniforms
 from jaxes._driver.turns import scout_sigma, strategy_for
 
 _FINAL = (Status.TARGET, Status.UNBOUNDED, Status.BAD_START)
+_MESSAGES = np.array([code.message for code in Status], object)
 
 
 class Totals(NamedTuple):
@@ -87,7 +88,7 @@ class Campaign:
         self.log = Log.of(self.trials) if problem.history else None
         self.scheduler: Scheduler | None = None
         self._strategies = {0: (problem.setup.strategy, problem.setup.shapes)}
-        self._evaluators: dict[int, Evaluator] = {}
+        self._evaluators: dict[int, tuple[Evaluator, Plan]] = {}
         self.wave: Wave
 
     def strategy(self, doublings: Any) -> tuple[Strategy, Shapes]:
@@ -98,10 +99,11 @@ class Campaign:
             self._strategies[doublings] = strategy, shapes_of(strategy, self.problem.setup.starts.layout)
         return self._strategies[doublings]
 
-    def _evaluator(self, doublings: Any) -> Evaluator:
+    def _evaluator(self, doublings: Any) -> tuple[Evaluator, Plan]:
         if int(doublings) not in self._evaluators:
             evaluator = self.problem.objective.evaluator(*self.strategy(doublings), self.problem.history)
-            self._evaluators[int(doublings)] = self.problem.constraining.guarded(evaluator)
+            evaluator = self.problem.constraining.guarded(evaluator)
+            self._evaluators[int(doublings)] = evaluator, evaluator.plan(self.trials)
         return self._evaluators[int(doublings)]
 
     def _budgets(self, trials: np.ndarray, limits: np.ndarray, earlier: Totals | None) -> np.ndarray:
@@ -118,7 +120,7 @@ class Campaign:
     def _launch(self, trials: np.ndarray, run: restarts.NextRun, runs: np.ndarray, earlier: Any) -> State:
         """The first states of these trials' next runs, which are all of one kind."""
         starts, doublings = self.problem.setup.starts, run.doublings[0]
-        strategy, lanes = self.strategy(doublings)[0], self._evaluator(doublings).plan(self.trials).lanes
+        strategy, lanes = self.strategy(doublings)[0], self._evaluator(doublings)[1].lanes
         sigma = scout_sigma(starts) if doublings < 0 else starts.sigma
         sigmas = (run.sigma_factor[:, None] * sigma).astype(starts.layout.dtype)
         means = starts.means(strategy, trials, runs, scatter=doublings == restarts.QUASI_NEWTON)
@@ -146,9 +148,8 @@ class Campaign:
 
     def _compiling(self, doublings: Any) -> AbstractContextManager[None]:
         """A context, during which another thread compiles the chunks of such runs."""
-        evaluator, state = self._evaluator(doublings), self.strategy(doublings)[1].state
-        lanes = evaluator.plan(self.trials).lanes
-        states = jax.tree.map(lambda leaf: np.zeros((lanes, *leaf.shape), leaf.dtype), state)
+        (evaluator, plan), state = self._evaluator(doublings), self.strategy(doublings)[1].state
+        states = jax.tree.map(lambda leaf: np.zeros((plan.lanes, *leaf.shape), leaf.dtype), state)
         rules = self.problem.rules._replace(budget=states.evaluations, rival=states.best.value)
         return evaluator.compiling(states, rules)
 
@@ -199,11 +200,8 @@ class Campaign:
     def chunks(self, brief: bool) -> Generator[None, None, None]:
         """Run to the end, pausing after each chunk of generations."""
         while True:
-            evaluator, period = (
-                self._evaluator(self.wave.doublings),
-                self.strategy(self.wave.doublings)[1].period,
-            )
-            plan = evaluator.plan(self.trials)
+            evaluator, plan = self._evaluator(self.wave.doublings)
+            period = self.strategy(self.wave.doublings)[1].period
             rules = self.problem.rules._replace(rival=self._rivals())
             self.scheduler = Scheduler(self.wave.schedule, evaluator, plan, rules, period)
             yield from self.scheduler.chunks(self._note, brief)
@@ -229,7 +227,7 @@ class Campaign:
     def _totals_of(self, doublings: Any, states: State) -> Totals:
         """Of one run for each row of `states`. On a scout's turn, the best point stands for the mean."""
         strategy, rows = self.strategy(doublings)[0], len(states.status)
-        lanes = self._evaluator(doublings).plan(self.trials).lanes
+        lanes = self._evaluator(doublings)[1].lanes
         batches = np.minimum(np.arange(-(-rows // lanes) * lanes), rows - 1).reshape(-1, lanes)
         if doublings < 0:
             mean = np.asarray(states.best.point)
@@ -284,7 +282,7 @@ class Campaign:
             "nit": totals.generations,
             "success": status == Status.TARGET if has_target else totals.converged & feasible,
             "status": status,
-            "message": np.array([code.message for code in Status], object)[status],
+            "message": _MESSAGES[status],
             "state": totals.state,
             "history": self.log and self.log.table(),
             "feasible": feasible,

@@ -20,7 +20,7 @@ from jaxes._driver.shapes import Shapes
 
 _LIGHT_BYTES = 2**21  # of a trial's arrays, and of any one array in a function of the user's
 _BRIEF_BYTES = 6 * 2**20  # of all trials' arrays; such a search runs for about as long as it compiles
-_TINY_BYTES = 2**18  # likewise, the largest of the user's included, for a method that ends soon
+_TINY_BYTES = 2**18  # likewise, the largest of the user's included
 
 
 class Work(enum.IntEnum):
@@ -53,17 +53,27 @@ def functions_in(tree: Any) -> list[Any]:
     return list(filter(callable, leaves))
 
 
+def _programs_in(tree: Any) -> tuple[list[Program], int]:
+    """The traced functions in `tree`, and the bytes of their largest array."""
+    programs = [function for function in functions_in(tree) if isinstance(function, Program)]
+    return programs, max((program.largest_bytes for program in programs), default=0)
+
+
+def is_tiny(shapes: Shapes, tree: Any, trials: int) -> bool:
+    """Whether all trials together work on so little that a step is mostly overhead."""
+    return trials * (shapes.trial_bytes + _programs_in(tree)[1]) <= _TINY_BYTES
+
+
 def work_of(shapes: Shapes, tree: Any, trials: int = 1) -> Work:
     """The kind of a search in these shapes, with the functions in `tree`."""
-    programs = [function for function in functions_in(tree) if isinstance(function, Program)]
-    points, largest = shapes.sample.points, max((program.largest_bytes for program in programs), default=0)
+    points, (programs, largest) = shapes.sample.points, _programs_in(tree)
     straight = all(program.is_straight for program in programs)
     if not straight or largest > max(_LIGHT_BYTES, tree_bytes(points)):
         return Work.HEAVY
     if shapes.trial_bytes > _LIGHT_BYTES:
         exact = points.dtype == np.float64 and all(program.is_float64 for program in programs)
         return Work.LONG_FLOAT64 if exact else Work.LONG
-    if shapes.ends_soon and trials * (shapes.trial_bytes + largest) <= _TINY_BYTES:
+    if shapes.ends_soon and is_tiny(shapes, tree, trials):
         return Work.ONCE
     return Work.BRIEF if trials * shapes.trial_bytes <= _BRIEF_BYTES else Work.LIGHT
 

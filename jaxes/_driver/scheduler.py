@@ -82,11 +82,16 @@ def seating(old: np.ndarray, running: np.ndarray, generations: np.ndarray, worke
         needed = max(len(admitted) // (lanes * workers), 1) * workers
     fullest = np.argsort(-np.sum(kept != EMPTY, axis=1), kind="stable")[:needed]
 
+    def among(trials: np.ndarray, others: np.ndarray) -> np.ndarray:  # `np.isin` is slow for a few
+        marked = np.zeros(len(running) + 1, bool)  # the last stands for EMPTY
+        marked[others] = True
+        return marked[trials]
+
     stay = kept[fullest][kept[fullest] != EMPTY]
-    queue = np.concatenate([stay, np.setdiff1d(admitted, stay)])
+    queue = np.concatenate([stay, admitted[~among(admitted, stay)]])
     chosen = queue[np.argsort(generations[queue], kind="stable")][: needed * lanes]
-    seats = np.where(np.isin(kept[fullest], chosen), kept[fullest], EMPTY)
-    moving = np.setdiff1d(chosen, seats)
+    seats = np.where(among(kept[fullest], chosen), kept[fullest], EMPTY)
+    moving = np.sort(chosen[~among(chosen, seats)])
     seats.flat[np.flatnonzero(seats == EMPTY)[: len(moving)]] = moving
     new = np.full_like(old, EMPTY)
     new[fullest] = seats
@@ -102,7 +107,8 @@ class Scheduler:
         self.schedule, self.evaluator, self.rules = schedule, evaluator, rules
         self.plan = plan
         self.round = period * math.ceil(_ROUND_STEPS / period)
-        self.chunk = evaluator.grain if evaluator.adaptive else evaluator.longest_chunk
+        first = max(evaluator.first_chunk, evaluator.grain) if evaluator.adaptive else evaluator.longest_chunk
+        self.chunk = min(first, evaluator.longest_chunk)
         if schedule.lanes.shape != (self.plan.blocks, self.plan.lanes):  # new, or saved on other hardware
             schedule.lanes = np.full((self.plan.blocks, self.plan.lanes), EMPTY, np.int64)
             schedule.progress[...] = 0

@@ -15,7 +15,7 @@ from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy
 from jaxes._driver.chunk import Burst, run_chunk
-from jaxes._driver.compiling import Work, compiled, functions_in, work_of
+from jaxes._driver.compiling import Work, compiled, functions_in, is_tiny, work_of
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, constraints_on_host, core_count
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
@@ -27,14 +27,23 @@ _FEW_LANES = 4  # to share the fixed cost of a step, even if they overflow the c
 _MOST_LANES = 64  # on a CPU; more would only make the last trials of a batch dearer
 _AMPLE_BLOCKS = 4  # with so many for each worker, blocks may be twice as large, which is a little faster
 _BLOCKS_PER_WORKER = 8
-_LONGEST_CHUNK = 512
+_LONGEST_CHUNK, _LONGEST_TRACE = 1024, 512
+_FIRST_TINY_CHUNK = 32  # a call costs a tiny search more than so many steps
 _FRESH_BYTES = 2**24  # each call takes its memory anew from the system; above this size that shows
 _MOST_STRETCH = 5
+_FEW_ARRAYS, _SHORT_ARRAY = 16, 256
 _TRACE_BYTES = 2**20  # for each lane and chunk
 
 
 def _on_accelerator() -> bool:
     return jax.default_backend() != "cpu"
+
+
+def _placed(tree: Any) -> Any:
+    """`tree` on the device, unless a compiled call takes it from NumPy sooner than it could be put there."""
+    leaves = jax.tree.leaves(tree)
+    few = len(leaves) <= _FEW_ARRAYS and all(np.size(leaf) <= _SHORT_ARRAY for leaf in leaves)
+    return tree if few and not _on_accelerator() else jax.device_put(tree)
 
 
 def _runs_alone(tree: Any) -> bool:
@@ -54,17 +63,17 @@ class TracedEvaluator(Evaluator):
         self.shapes, self.calling = shapes, calling
         record = trace_record(history, strategy, shapes, objective)
         entry_bytes = 1 if record is None else max(1, tree_bytes(record.outputs))
-        self.longest_chunk = int(np.clip(_TRACE_BYTES // entry_bytes, 1, _LONGEST_CHUNK))
-        self.kept = self.longest_chunk if history else 0
+        self.kept = int(np.clip(_TRACE_BYTES // entry_bytes, 1, _LONGEST_TRACE)) if history else 0
+        self.longest_chunk = self.kept or _LONGEST_CHUNK
         self.stretch = float(np.clip(shapes.trial_bytes / _FRESH_BYTES, 1, _MOST_STRETCH))
         self.alone = _runs_alone((strategy, objective, record))
-        self.programs = jax.device_put((strategy, (objective, record)))
+        self.programs = _placed((strategy, (objective, record)))
         self.work = work_of(shapes, self.programs)  # `plan` revises it
         # A burst runs on after all have stopped, which calls of Python must not.
         calls_back = any(getattr(f, "has_callback", False) for f in functions_in(self.programs))
-        cheap = self.work >= Work.LIGHT and not (calls_back or constraints_on_host(strategy))
+        self.cheap = self.work >= Work.LIGHT and not (calls_back or constraints_on_host(strategy))
         burst = Burst.of(shapes, bool(history))
-        self.burst = burst if _on_accelerator() and cheap and burst.steps <= self.longest_chunk else None
+        self.burst = burst if _on_accelerator() and self.cheap and burst.steps <= self.longest_chunk else None
         self.grain = self.burst.steps if self.burst else 1
 
     def plan(self, trials: int) -> Plan:
@@ -72,6 +81,8 @@ class TracedEvaluator(Evaluator):
         if _on_accelerator():  # one large batch for each device
             workers = min(trials, jax.local_device_count())
             return Plan(min(math.ceil(trials / workers), fitting), workers, workers)
+        if self.cheap and is_tiny(self.shapes, self.programs, trials):
+            self.first_chunk = _FIRST_TINY_CHUNK
         workers = 1 if self.alone else min(trials, core_count(), fitting)
         cached = _CACHE_BYTES // self.shapes.trial_bytes
         usual = max(cached, _FEW_LANES)

@@ -12,6 +12,7 @@ from jax import lax
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
+_SMALL = [np.array(number, np.uint32) for number in range(32)]  # NumPy takes arrays faster than scalars
 
 
 class _Operations(NamedTuple):
@@ -35,8 +36,8 @@ def threefry(key: Any, a: Any, b: Any, operations: _Operations = _TRACED) -> tup
     for group in range(1, 6):
         for turn in _ROTATIONS[(group - 1) % 2]:
             a = add(a, b)
-            b = xor(join(left(b, np.uint32(turn)), right(b, np.uint32(32 - turn))), a)
-        a, b = add(a, keys[group % 3]), add(b, add(keys[(group + 1) % 3], np.uint32(group)))
+            b = xor(join(left(b, _SMALL[turn]), right(b, _SMALL[32 - turn])), a)
+        a, b = add(a, keys[group % 3]), add(b, add(keys[(group + 1) % 3], _SMALL[group]))
     return a, b
 
 

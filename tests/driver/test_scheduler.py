@@ -93,3 +93,17 @@ def test_seating_fills_whole_blocks_with_the_trials_that_are_furthest_behind():
         assert np.sum((new != scheduler.EMPTY).any(axis=1)) <= max(len(seated) // 4, 2)
         waiting = np.setdiff1d(np.flatnonzero(running), seated)
         assert np.all(generations[waiting] >= generations[seated].max(initial=0))
+
+
+@pytest.mark.parametrize(
+    ("fun", "steps"),
+    [
+        (jnp.sum, 32),
+        (lambda x: jnp.sum(np.ones((10**5, 3)) @ x), 1),
+        (lambda x: jax.lax.fori_loop(0, 9, lambda _, v: jnp.sin(v), x)[0], 1),
+    ],
+    ids=["tiny", "large data", "loop"],
+)
+def test_only_steps_that_are_sure_to_be_quick_begin_with_a_longer_chunk(monkeypatch, fun, steps):
+    monkeypatch.setattr(traced, "_on_accelerator", lambda: False)
+    assert jaxes.minimize(fun, np.ones(3), timeout=0).nit == steps
