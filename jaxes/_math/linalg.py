@@ -74,22 +74,26 @@ def solve(matrix: Array, rows: Array) -> Array:
     return jnp.linalg.solve(matrix, rows.T).T
 
 
-def solve_positive(matrix: Array, vector: Array) -> Array:
-    """`matrix^-1 vector`, with `matrix` positive definite.
+def solve_by_elimination(matrix: Array, vector: Array) -> Array:
+    """`matrix^-1 vector` by Gauss-Jordan elimination, which needs no pivots if `matrix` is positive definite.
 
-    A small system is solved by elimination, which needs no pivots here. That takes whole batches at once,
-    and saves loading LAPACK, which lasts longer than a small search does.
+    It takes a whole batch of small systems at once, where LAPACK on a CPU would take them one at a time.
     """
-    size = len(vector)
-    if size > _SMALL_SYSTEM:
-        return solve(matrix, vector[None])[0]
+    indices = np.arange(len(vector), dtype=np.int32)
 
-    def eliminate(index: Array, table: Array) -> Array:
+    def eliminate(table: Array, index: Array) -> tuple[Array, None]:
         row, column = (lax.dynamic_index_in_dim(table, index, axis, False) for axis in (0, 1))
         row /= lax.dynamic_index_in_dim(row, index)
-        return jnp.where(np.arange(size)[:, None] == index, row[None], table - column[:, None] * row[None])
+        return jnp.where(indices[:, None] == index, row[None], table - column[:, None] * row[None]), None
 
-    return control.fori_loop(0, size, eliminate, jnp.concatenate([matrix, vector[:, None]], axis=1))[:, size]
+    return control.scan(eliminate, jnp.concatenate([matrix, vector[:, None]], axis=1), indices)[0][:, -1]
+
+
+def solve_positive(matrix: Array, vector: Array) -> Array:
+    """`matrix^-1 vector`, with `matrix` positive definite. Loading LAPACK would outlast a small search."""
+    if len(vector) > _SMALL_SYSTEM:
+        return solve(matrix, vector[None])[0]
+    return solve_by_elimination(matrix, vector)
 
 
 @decomposition

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxes._math import control
 from jaxes._math.batching import any_trial
-from jaxes._math.linalg import norm
+from jaxes._math.linalg import norm, solve_by_elimination
 
 
 def reflect(points: Array, lower: Array, upper: Array) -> Array:
@@ -27,20 +27,6 @@ def onto_ellipsoid(points: Array, form: Array, level: Array) -> Array:
     return points * jnp.sqrt(level / jnp.sum((points @ form) * points, axis=1, keepdims=True))
 
 
-def _solve_definite(matrix: Array, right: Array) -> Array:
-    """Gauss-Jordan elimination, which needs no pivoting here.
-
-    A population has many small systems, and on a CPU LAPACK would have to take them one at a time.
-    """
-    index = jnp.arange(len(right), dtype=jnp.int32)
-
-    def eliminate(table: Array, k: Array) -> tuple[Array, None]:
-        row = table[k] / table[k, k]
-        return jnp.where((index == k)[:, None], row[None], table - table[:, k, None] * row[None]), None
-
-    return control.scan(eliminate, jnp.concatenate([matrix, right[:, None]], axis=1), index)[0][:, -1]
-
-
 def newton_step(jacobian: Array, residuals: Array) -> Array:
     """The shortest step that removes the residuals to first order, or as much of them as can be.
 
@@ -53,8 +39,8 @@ def newton_step(jacobian: Array, residuals: Array) -> Array:
     rows, right = jacobian / lengths[:, None], -residuals / lengths
     damping = float(jnp.finfo(rows.dtype).eps) ** 0.75 * jnp.eye(min(rows.shape), dtype=rows.dtype)
     if len(rows) <= rows.shape[1]:
-        return _solve_definite(rows @ rows.T + damping, right) @ rows
-    return _solve_definite(rows.T @ rows + damping, right @ rows)
+        return solve_by_elimination(rows @ rows.T + damping, right) @ rows
+    return solve_by_elimination(rows.T @ rows + damping, right @ rows)
 
 
 def newton_steps(jacobians: Array, residuals: Array, sigma: Array) -> Array:
