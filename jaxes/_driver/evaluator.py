@@ -54,13 +54,13 @@ class Plan(NamedTuple):
     lanes: int  # trials in a block, which is one call of a compiled program
     blocks: int  # blocks in flight
     workers: int  # threads that run them
+    first_chunk: int = 1  # the steps to take before anything is known of their time
 
 
 class Evaluator(abc.ABC):
     """Advances blocks of trials of one strategy."""
 
     longest_chunk: int  # the most steps of one call of `advance`
-    first_chunk: int = 1  # the steps to take before anything is known of their time
     adaptive: bool = True  # whether the length of a chunk may follow the clock
     grain: int = 1  # a chunk costs as much as the next multiple of this many steps
     stretch: float = 1  # on the usual time of a chunk, if beginning one is dear

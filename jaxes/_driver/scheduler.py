@@ -107,7 +107,7 @@ class Scheduler:
         self.schedule, self.evaluator, self.rules = schedule, evaluator, rules
         self.plan = plan
         self.round = period * math.ceil(_ROUND_STEPS / period)
-        first = max(evaluator.first_chunk, evaluator.grain) if evaluator.adaptive else evaluator.longest_chunk
+        first = max(plan.first_chunk, evaluator.grain) if evaluator.adaptive else evaluator.longest_chunk
         self.chunk = min(first, evaluator.longest_chunk)
         if schedule.lanes.shape != (self.plan.blocks, self.plan.lanes):  # new, or saved on other hardware
             schedule.lanes = np.full((self.plan.blocks, self.plan.lanes), EMPTY, np.int64)

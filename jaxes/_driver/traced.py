@@ -81,8 +81,6 @@ class TracedEvaluator(Evaluator):
         if _on_accelerator():  # one large batch for each device
             workers = min(trials, jax.local_device_count())
             return Plan(min(math.ceil(trials / workers), fitting), workers, workers)
-        if self.cheap and is_tiny(self.shapes, self.programs, trials):
-            self.first_chunk = _FIRST_TINY_CHUNK
         workers = 1 if self.alone else min(trials, core_count(), fitting)
         cached = _CACHE_BYTES // self.shapes.trial_bytes
         usual = max(cached, _FEW_LANES)
@@ -90,7 +88,9 @@ class TracedEvaluator(Evaluator):
         lanes = min(max(usual, ample), _MOST_LANES) if cached else 1
         blocks = workers * math.ceil(trials / (workers * lanes))
         lanes = math.ceil(trials / blocks)
-        return Plan(lanes, min(math.ceil(trials / lanes), workers * _BLOCKS_PER_WORKER, fitting), workers)
+        in_flight = min(math.ceil(trials / lanes), workers * _BLOCKS_PER_WORKER, fitting)
+        tiny = self.cheap and is_tiny(self.shapes, self.programs, trials)
+        return Plan(lanes, in_flight, workers, _FIRST_TINY_CHUNK if tiny else 1)
 
     def place(self, block: Any, index: int) -> Any:
         if not _on_accelerator():  # a compiled call takes NumPy's arrays far sooner than this would
