@@ -1,13 +1,13 @@
 """Random draws.
 
 On a CPU `jax.random.normal` passes over its output about twenty times, which would be a third of a
-generation. Here the same hash and the normal quantile are plain arithmetic, which XLA turns into vector
-loops. Both words of each hash are used.
+generation. Here the same hash and the normal quantile are plain arithmetic, which XLA turns into one vector
+loop. Both words of each hash are used.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ from jaxes._math import control
 from jaxes._math.threefry import threefry
 
 _STREAM = np.uint32(1)  # the first word of our counters; in those of `jax.random` it is 0
-_IN_PLACE = 2**17  # for fewer numbers, the steps of a loop cost more than the memory that it saves
 
 # Minimax fits, lowest power first: log2(1 + t) / t on [0, 1], and sqrt(2) erfinv(x) / x as a ratio of
 # polynomials in log2(1 - x^2). Together they err by at most 2e-5 of the result.
@@ -49,19 +48,10 @@ def quantile(bits: Array) -> Array:
     return x * _polynomial(_NUMERATOR, log2) / _polynomial(_DENOMINATOR, log2)
 
 
-def _apart(function: Callable[[Array], Array], source: Array, like: jax.ShapeDtypeStruct) -> Array:
-    """`function(source)`, which is `like` that, in a loop of its own: no fusion crosses a branch."""
-
-    def never_taken(source: Array) -> Array:  # under `shard_map` it varies as the source does
-        return lax.broadcast(source.ravel()[0].astype(like.dtype), like.shape)
-
-    return control.cond(lax.optimization_barrier(True), function, never_taken, source)
-
-
 @functools.partial(jax.jit, static_argnums=1)
 def _pairs(key: Array, count: int) -> Array:
     a, b = threefry(key, _STREAM, lax.iota(jnp.uint32, count))
-    return jnp.where(lax.broadcasted_iota(jnp.uint32, (count, 2), 1) == 0, a[:, None], b[:, None])
+    return quantile(jnp.where(lax.broadcasted_iota(jnp.uint32, (count, 2), 1) == 0, a[:, None], b[:, None]))
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -69,26 +59,18 @@ def _normal(key: Array, shape: tuple[int, ...]) -> Array:
     size = math.prod(shape)
     count = (size + 1) // 2
 
-    def hashes(key: Array) -> Array:  # typed as the numbers are, so that those can take their place
-        return lax.bitcast_convert_type(_pairs(key, count), jnp.float32)
+    def draw(key: Array) -> Array:
+        return _pairs(key, count)
 
-    def shaped(pairs: Array) -> Array:
-        return pairs.reshape(-1)[:size].reshape(shape)
+    def never_taken(key: Array) -> Array:  # under `shard_map` it varies as the key does
+        return lax.broadcast(key[0].astype(jnp.float32), (count, 2))
 
-    def numbers(bits: Array) -> Array:
-        return quantile(lax.bitcast_convert_type(bits, jnp.uint32))
+    def draw_apart(key: Array) -> Array:
+        # No fusion crosses a branch. Fused with the reshape, each hash would be computed twice; and fused
+        # with a cast to float64, the loop would take half the lanes.
+        return control.cond(lax.optimization_barrier(True), draw, never_taken, key)
 
-    def in_two_loops(key: Array) -> Array:
-        # Fused, each hash would be computed twice; and a loop that ends in float64 takes half the lanes.
-        pairs = _apart(hashes, key, jax.ShapeDtypeStruct((count, 2), jnp.float32))
-        if size < _IN_PLACE:
-            return _apart(
-                lambda pairs: numbers(shaped(pairs)), pairs, jax.ShapeDtypeStruct(shape, jnp.float32)
-            )
-        # Unlike a branch, a loop of one step overwrites its input, which halves what the cache must hold.
-        return control.fori_loop(0, lax.optimization_barrier(1), lambda _, bits: numbers(bits), shaped(pairs))
-
-    return lax.platform_dependent(key, cpu=in_two_loops, default=lambda key: numbers(shaped(hashes(key))))
+    return lax.platform_dependent(key, cpu=draw_apart, default=draw).reshape(-1)[:size].reshape(shape)
 
 
 @control.nested()  # so that all traces share one of each shape
