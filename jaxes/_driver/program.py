@@ -25,6 +25,8 @@ _LAPACK = {
 }
 _LOOPS = "scan", "while", "scatter", "conv_"
 
+Rule = Callable[[Any], Callable[..., Any] | None]  # of an equation
+
 
 def _fingerprint(value: Any) -> Hashable:
     """Something hashable that is equal for jaxprs, and parts of them, that compute the same."""
@@ -166,6 +168,10 @@ class Program:
         code, fixed = _mapped(self.code, len(self.numbers), rows, x64_is_on())
         return Program(code, [*fixed, *self.numbers])
 
+    def rewritten(self, rule: Rule) -> "Program":
+        """The program with each operation for which `rule` has an equal function replaced by that."""
+        return Program(_rewritten(self.code, rule, x64_is_on()), self.numbers)
+
     @control.nested()  # a batching rule may hold a loop
     def __call__(self, *args: Any) -> Any:
         results = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.numbers, *jax.tree.leaves(args))
@@ -229,3 +235,19 @@ def _mapped(code: _Code, count: int, rows: int, _x64: bool) -> tuple[_Code, list
     batch = [jax.ShapeDtypeStruct((rows, *t.shape), t.dtype) for t in types[count:]]
     program = Program.trace(lambda numbers, *args: jax.vmap(Program(code, numbers))(*args), numbers, *batch)
     return program.code, program.numbers
+
+
+@functools.lru_cache(maxsize=64)
+def _rewritten(code: _Code, rule: Rule, _x64: bool) -> _Code:
+    def jaxpr_of(jaxpr: Any) -> Any:
+        return jaxpr.replace(eqns=list(map(equation_of, jaxpr.eqns)))
+
+    def equation_of(old: Any) -> Any:
+        if old.primitive.name == "jit":
+            return old.replace(params=old.params | {"jaxpr": old.params["jaxpr"].map_jaxpr(jaxpr_of)})
+        if (function := rule(old)) is None:
+            return old
+        (call,) = jax.make_jaxpr(jax.jit(function))(*(var.aval for var in old.invars)).eqns
+        return call.replace(invars=old.invars, outvars=old.outvars)
+
+    return _Code(jaxpr_of(code.jaxpr), code.outputs)

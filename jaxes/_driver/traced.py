@@ -15,7 +15,7 @@ from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy
 from jaxes._driver.chunk import Burst, run_chunk
-from jaxes._driver.compiling import Work, compiled, functions_in, is_tiny, work_of
+from jaxes._driver.compiling import Work, compiled, functions_in, is_tiny, tuned, work_of
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, constraints_on_host, core_count
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
@@ -67,8 +67,8 @@ class TracedEvaluator(Evaluator):
         self.longest_chunk = self.kept or _LONGEST_CHUNK
         self.stretch = float(np.clip(shapes.trial_bytes / _FRESH_BYTES, 1, _MOST_STRETCH))
         self.alone = _runs_alone((strategy, objective, record))
-        self.programs = _placed((strategy, (objective, record)))
-        self.work = work_of(shapes, self.programs)  # `plan` revises it
+        self.work = work_of(shapes, (strategy, objective, record))  # `plan` revises it
+        self.programs = _placed((strategy, (tuned(objective, self.work), record)))
         # A burst runs on after all have stopped, which calls of Python must not.
         calls_back = any(getattr(f, "has_callback", False) for f in functions_in(self.programs))
         self.cheap = self.work >= Work.LIGHT and not (calls_back or constraints_on_host(strategy))
