@@ -60,3 +60,9 @@ def pinned(values: Array) -> Array:
     that; an optimization barrier alone does not.
     """
     return cond(lax.optimization_barrier(True), lambda same: same, lax.neg, values)
+
+
+@nested()
+def pinned_on_cpu(values: Array) -> Array:
+    """`pinned`, where that is only to shape a CPU's loops. An accelerator would pay for the branch."""
+    return lax.platform_dependent(values, cpu=pinned, default=lambda same: same)

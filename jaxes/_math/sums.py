@@ -5,6 +5,9 @@ in float64, its square, and so on. The sums here are loops into which it fuses t
 so they read nothing but the float32 noise.
 """
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,7 +15,8 @@ from jax import Array, lax
 from jaxes._math import control
 
 _GROUP = 8  # a sum of so few terms is unrolled, and only then takes many columns at once
-_MOST_ROWS = 64  # each group of them is a loop to compile
+_AT_ONCE = 4 * _GROUP  # rows in one loop
+_MOST_ROWS = 64  # for more, the loops would take too long to compile
 _LONG = 256  # shorter rows stay in the cache, where a product is as quick
 _VERY_LONG = 2**15
 _TILED = 4096  # from this length, the vectors that all rows share overflow the nearest cache
@@ -26,16 +30,26 @@ def _fused(terms: list[Array], axis: int) -> list[Array]:
     return lax.reduce(terms, [np.zeros((), term.dtype) for term in terms], add, (axis,))
 
 
+def _added(arrays: Sequence[Array]) -> Array:
+    return sum(arrays[1:], arrays[0])
+
+
+def _folded(rows: Array) -> Array:
+    """One group of rows with the same sum."""
+    return _added([rows[first : first + _GROUP] for first in range(0, len(rows), _GROUP)])
+
+
 def weighted(*pairs: tuple[Array, Array]) -> list[Array]:
     """`weights @ rows` for each pair, in one pass. All have rows of one shape."""
     count, length = pairs[0][1].shape
     if count > _MOST_ROWS or length < _LONG:
         return [weights @ rows for weights, rows in pairs]
-    terms = [weights[:, None] * rows for weights, rows in pairs]
-    groups = [
-        _fused([term[first : first + _GROUP] for term in terms], 0) for first in range(0, count, _GROUP)
-    ]
-    return [sum(others, first) for first, *others in zip(*groups)]
+    # The arithmetic behind the weights would be fused as well, and make the loop too long to unroll.
+    factors = control.pinned_on_cpu(jnp.stack([weights for weights, _ in pairs]))
+    terms = [weights[:, None] * rows for weights, (_, rows) in zip(factors, pairs)]
+    ends = sorted({*range(0, count, _AT_ONCE), count - count % _GROUP, count})
+    loops = [_fused([_folded(term[first:last]) for term in terms], 0) for first, last in pairwise(ends)]
+    return list(map(_added, zip(*loops)))
 
 
 def tile_width(length: int) -> int | None:
@@ -46,7 +60,6 @@ def tile_width(length: int) -> int | None:
     return min(widths, key=lambda width: max(width / _TILE, _TILE / width), default=None)
 
 
-@control.nested()
 def by_tiles(terms: Array, width: int) -> Array:
     """The sum of each row, taking so many columns of all rows before the next ones.
 
@@ -55,8 +68,7 @@ def by_tiles(terms: Array, width: int) -> Array:
     count = len(terms)
     parts = jnp.sum(terms.reshape(count, -1, width), axis=2).T.reshape(-1)
     # XLA's loop follows the order of its output, which it is free to change unless that is flat and pinned.
-    parts = lax.platform_dependent(parts, cpu=control.pinned, default=lambda same: same)
-    return jnp.sum(parts.reshape(-1, count), axis=0)
+    return jnp.sum(control.pinned_on_cpu(parts).reshape(-1, count), axis=0)
 
 
 def of_rows(terms: Array) -> Array:

@@ -8,7 +8,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 @pytest.mark.parametrize(
-    "shape", [(3, 5), (1, 256), (8, 263), (19, 300), (65, 256), (5, 4096), (3, 2**15 + 77)]
+    "shape", [(3, 5), (1, 256), (8, 263), (19, 300), (43, 256), (65, 256), (5, 4096), (3, 2**15 + 77)]
 )
 def test_sums_are_the_plain_ones(shape):
     rng = np.random.default_rng(0)
