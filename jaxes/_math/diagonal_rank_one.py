@@ -87,9 +87,11 @@ def natural_gradient(v: Array, moments: Moments) -> tuple[Array, Array]:
     a = jnp.minimum(1, jnp.sqrt(share**2 + g / (2 + n) * k / (2 + n)))
     b = 2 * a**2 - jnp.maximum(0, 4 - k) * share**2
     h = 2 - (b + 2 * a**2) * e2
-    right, e2_by_h = plain_d - a / g * ((2 + n) * plain_v * e - n * (e @ plain_v) * e2), e2 / h
-    s = right / h - b * (right @ e2_by_h) / (1 + b * (e2 @ e2_by_h)) * e2_by_h
-    return (plain_v - a * ((2 + n) * s * e - (s @ e2) * e)) / length, s
+    along_v = (tt - g * total) / 2  # e @ plain_v, without a pass over the vectors
+    right, e2_by_h = plain_d - a / g * ((2 + n) * plain_v * e - n * along_v * e2), e2 / h
+    along_e2 = right @ e2_by_h / (1 + b * (e2 @ e2_by_h))  # s @ e2, likewise
+    s = right / h - b * along_e2 * e2_by_h
+    return (plain_v - a * ((2 + n) * s - along_e2) * e) / length, s
 
 
 def mean_log(factors: Array) -> Array:
