@@ -17,7 +17,7 @@ from jaxes._core.state import Best, State, state_type
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules, first_watch, judge, observe
 from jaxes._core.widening import widening
-from jaxes._math import control
+from jaxes._math import control, tiles
 from jaxes._math.batching import all_finite, any_trial, select
 from jaxes._math.linalg import norm
 
@@ -119,7 +119,7 @@ def _fault(method: Method, model: Any, witnesses: Any) -> Array:
             sound &= jnp.isfinite(leaf)
         else:
             others.append(leaf)
-    trouble = jnp.max(jnp.where(too_wide, np.int32(2), ~sound))
+    trouble = tiles.largest(jnp.where(too_wide, np.int32(2), ~sound))
     return _code(trouble == 2, Status.DIVERGED, _code((trouble == 1) | ~all_finite(others), Status.BREAKDOWN))
 
 

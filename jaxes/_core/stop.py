@@ -13,6 +13,7 @@ from jaxes._core.method import Method
 from jaxes._core.options import LIMITS, number
 from jaxes._core.state import State, Watch
 from jaxes._core.status import Status
+from jaxes._math import tiles
 
 # A restart ends once its values vary by this share of their distance from the best of the earlier runs.
 _HOPELESS = 1e-2
@@ -167,7 +168,7 @@ def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array
             grade = jnp.where((share < 1e-3) & (mean + 2 * share * spread == mean), _ON_RIDGE, grade)
     if tolerance.tol_x_up is not None:
         grade = jnp.where(spread > tolerance.tol_x_up * watch.sigma0, _VAST, grade)
-    highest = jnp.max(grade)
+    highest = tiles.largest(grade)
     waited = watch.varied & (watch.stalled >= method.vigil) if method.vigil else watch.varied
     verdicts: list[tuple[Array, Any]] = [
         (highest == _VAST, Status.DIVERGED),

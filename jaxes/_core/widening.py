@@ -12,6 +12,7 @@ from jax import Array
 from jaxes._core.method import Method
 from jaxes._core.state import State
 from jaxes._core.stop import calm_window
+from jaxes._math import tiles
 
 _RECORDS = 12  # in a row; a search whose steps are long enough sets one in under half of its generations
 _ON_A_SLOPE = 1.5
@@ -27,7 +28,7 @@ def widening(method: Method, state: State) -> Array | None:
     stalled, factor = state.watch.stalled, method.constant(1)
     if method.slope_growth is not None:
         # Left alone, the method would stretch one axis along the slope and let the others collapse.
-        grown = jnp.max(spread) >= method.slope_growth
+        grown = tiles.largest(spread) >= method.slope_growth
         factor = jnp.where(grown & (stalled <= -_RECORDS), _ON_A_SLOPE, factor)
     if method.stalls_on_rounding:
         # Rounded samples are ranked by chance, and the step size would sink for good. This drift turns the

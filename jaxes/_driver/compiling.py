@@ -17,7 +17,6 @@ import numpy as np
 from jaxes._core.memory import tree_bytes
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
-from jaxes._math import sums
 
 _LIGHT_BYTES = 2**21  # of a trial's arrays, and of any one array in a function of the user's
 _BRIEF_BYTES = 6 * 2**20  # of all trials' arrays; such a search runs for about as long as it compiles
@@ -38,7 +37,10 @@ class Work(enum.IntEnum):
 _SETTINGS: dict[Work, dict[str, Any]] = {
     Work.HEAVY: {"xla_cpu_prefer_vector_width": 512},  # where the processor has such vectors
     Work.LONG: {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"},
-    Work.LONG_FLOAT64: {"xla_disable_hlo_passes": "tree_reduction_rewriter"},
+    Work.LONG_FLOAT64: {
+        "xla_cpu_copy_insertion_use_region_analysis": True,  # states are then updated in place
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    },
     Work.LIGHT: {
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
         "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
@@ -77,23 +79,6 @@ def work_of(shapes: Shapes, tree: Any, trials: int = 1) -> Work:
     if shapes.ends_soon and is_tiny(shapes, tree, trials):
         return Work.ONCE
     return Work.BRIEF if trials * shapes.trial_bytes <= _BRIEF_BYTES else Work.LIGHT
-
-
-def _sum_by_tiles(equation: Any) -> Callable[..., Any] | None:
-    if equation.primitive.name != "reduce_sum":
-        return None
-    terms = equation.invars[0].aval
-    if terms.ndim != 2 or tuple(equation.params["axes"]) != (1,) or terms.dtype != np.float64:
-        return None
-    # No remainder is split off, since XLA would write out dear terms that two sums read.
-    width = sums.tile_width(terms.shape[1])
-    return None if width is None else functools.partial(sums.by_tiles, width=width)
-
-
-def tuned(objective: Program, work: Work) -> Program:
-    """The objective with its long sums in the order that suits a CPU's cache, where XLA fuses them."""
-    fused = work == Work.LONG_FLOAT64 and jax.default_backend() == "cpu"
-    return objective.rewritten(_sum_by_tiles) if fused else objective
 
 
 def _accepted(settings: dict[str, Any]) -> dict[str, Any]:

@@ -15,12 +15,13 @@ from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy
 from jaxes._driver.chunk import Burst, run_chunk
-from jaxes._driver.compiling import Work, compiled, functions_in, is_tiny, tuned, work_of
+from jaxes._driver.compiling import Work, compiled, functions_in, is_tiny, work_of
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, constraints_on_host, core_count
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling, Step
 from jaxes._driver.tracing import trace_record
+from jaxes._driver.tuning import tuned
 
 _CACHE_BYTES = 768 * 1024  # a block of about this size stays in a core's cache
 _FEW_LANES = 4  # to share the fixed cost of a step, even if they overflow the cache

@@ -21,7 +21,7 @@ class Product(NamedTuple):
 
 def product(paths: Array, rates: Array) -> Product:
     """M for these paths and rates c_k."""
-    gains, gram = rates / (1 - rates), paths @ paths.T
+    gains, gram = rates / (1 - rates), sums.crossed(paths, paths)
     # W = (I - L)^-1 diag(gains). L is nilpotent, so the inverse is (I + L)(I + L^2)(I + L^4)...
     lower, mixing = gains[:, None] * jnp.tril(gram, -1), jnp.diag(gains)
     for _ in range((len(rates) - 1).bit_length()):

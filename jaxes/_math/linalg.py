@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes._math import control
+from jaxes._math import control, tiles
 
 _SMALL_SYSTEM = 32
 
@@ -148,7 +148,7 @@ def running_sum(values: Array, axis: int = 0) -> Array:
 
 def squared_norm(rows: Array) -> Array:
     """The squared length along the last axis, for entries of moderate size."""
-    return jnp.sum(rows * rows, axis=-1)
+    return tiles.total(rows * rows) if rows.ndim == 1 else jnp.sum(rows * rows, axis=-1)
 
 
 def row_lengths(matrix: Array) -> Array:

@@ -12,15 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes._math import control
+from jaxes._math import control, tiles
 
 _GROUP = 8  # a sum of so few terms is unrolled, and only then takes many columns at once
 _AT_ONCE = 4 * _GROUP  # rows in one loop
 _MOST_ROWS = 64  # for more, the loops would take too long to compile
 _LONG = 256  # shorter rows stay in the cache, where a product is as quick
-_VERY_LONG = 2**15
-_TILED = 4096  # from this length, the vectors that all rows share overflow the nearest cache
-_TILE = 512
+_FOLDED_TILE, _PIECE = 128, 1024  # columns
 
 
 def _fused(terms: list[Array], axis: int) -> list[Array]:
@@ -52,36 +50,18 @@ def weighted(*pairs: tuple[Array, Array]) -> list[Array]:
     return list(map(_added, zip(*loops)))
 
 
-def tile_width(length: int) -> int | None:
-    """A width of tiles that fill a row of this length exactly, if the row is long and there is one."""
-    if length < _TILED:
-        return None
-    widths = (width for width in range(_TILE // 4, _TILED) if length % width == 0)
-    return min(widths, key=lambda width: max(width / _TILE, _TILE / width), default=None)
-
-
-def by_tiles(terms: Array, width: int) -> Array:
-    """The sum of each row, taking so many columns of all rows before the next ones.
-
-    Row by row, a CPU would fetch the vectors that the rows share, such as the mean, again for each.
-    """
-    count = len(terms)
-    parts = jnp.sum(terms.reshape(count, -1, width), axis=2).T.reshape(-1)
-    # XLA's loop follows the order of its output, which it is free to change unless that is flat and pinned.
-    return jnp.sum(control.pinned_on_cpu(parts).reshape(-1, count), axis=0)
-
-
 def of_rows(terms: Array) -> Array:
     """The sum of each row, for terms that are cheap to compute."""
     count, length = terms.shape
     if length < _LONG:
         return jnp.sum(terms, axis=1)
-    whole = length - length % (_GROUP if length < _TILED else _TILE)
-    rest = jnp.sum(terms[:, whole:], axis=1)
-    if length >= _TILED:
-        return by_tiles(terms[:, :whole], _TILE) + rest
-    (folded,) = _fused([terms[:, :whole].reshape(count, _GROUP, -1)], 1)
-    return jnp.sum(folded, axis=1) + rest
+    tiled = length >= tiles.LONG
+    width = _FOLDED_TILE if tiled else length // _GROUP
+    whole = length - length % (_GROUP * width)
+    (folded,) = _fused([terms[:, :whole].reshape(count, -1, _GROUP, width)], 2)
+    folded = folded.reshape(count, -1)  # all that a library's sum would write out
+    most = tiles.row_sums(folded, width) if tiled else jnp.sum(folded, axis=1)
+    return most + jnp.sum(terms[:, whole:], axis=1)
 
 
 def along(rows: Array, vector: Array) -> Array:
@@ -89,11 +69,22 @@ def along(rows: Array, vector: Array) -> Array:
     return rows @ vector if len(vector) < _LONG else of_rows(rows * vector[None])
 
 
+@control.nested()
 def crossed(left: Array, right: Array) -> Array:
-    """`left @ right.T`. For very long rows the library would first copy `right` into memory of its own."""
+    """`left @ right.T`. A CPU's library first copies `right`, so it gets long rows a piece at a time."""
     length = left.shape[1]
-    if length <= _VERY_LONG:
-        return left @ right.T
-    whole = length - length % _LONG
-    pieces = (rows[:, :whole].reshape(len(rows), -1, _LONG) for rows in (left, right))
-    return jnp.sum(jnp.einsum("ipc,jpc->pij", *pieces), axis=0) + left[:, whole:] @ right[:, whole:].T
+
+    def at_once(left: Array, right: Array) -> Array:
+        return jnp.einsum("ic,jc->ij", left, right)
+
+    def in_pieces(*both: Array) -> Array:
+        def add(index: Array, so_far: Array) -> Array:
+            pieces = (lax.dynamic_slice_in_dim(rows, index * _PIECE, _PIECE, axis=1) for rows in both)
+            return so_far + at_once(*pieces)
+
+        rest = at_once(*(rows[:, length - length % _PIECE :] for rows in both))
+        return control.fori_loop(0, length // _PIECE, add, rest)
+
+    if length < tiles.LONG:
+        return at_once(left, right)
+    return lax.platform_dependent(left, right, cpu=in_pieces, default=at_once)

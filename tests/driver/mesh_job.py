@@ -10,7 +10,7 @@ import jaxes
 
 
 def fun(x, key):
-    return jnp.sum((jnp.arange(1, 6) * x) ** 2) * (1 + 0.1 * jax.random.uniform(key))
+    return jnp.sum((jnp.arange(1, 6) * x[:5]) ** 2) * (1 + 0.1 * jax.random.uniform(key))
 
 
 def compare(mesh, **settings):
@@ -23,12 +23,10 @@ def compare(mesh, **settings):
     return settings
 
 
-def compare_run_under_shard_map(mesh):
-    es = jaxes.fm_nes(gap=4)
-
+def compare_run_under_shard_map(mesh, es, dim, steps):
     @jax.vmap
     def search(key):
-        return es.mean(jaxes.run(es, fun, es.init(key, jnp.ones(5)), 10, has_key=True)[0])
+        return es.mean(jaxes.run(es, fun, es.init(key, jnp.ones(dim)), steps, has_key=True)[0])
 
     keys, split = jax.random.split(jax.random.key(0), 8), jax.P("x")
     spread = jax.jit(jax.shard_map(search, mesh=mesh, in_specs=split, out_specs=split))
@@ -49,7 +47,8 @@ def main(devices, port=None, rank=None):
     compare(mesh, trials=7)  # neither 7 trials nor 10 points divide by 4
     settings = compare(mesh)
     if port is None:
-        compare_run_under_shard_map(mesh)
+        compare_run_under_shard_map(mesh, jaxes.fm_nes(gap=4), 5, 10)
+        compare_run_under_shard_map(mesh, jaxes.lm_ma_es(popsize=4, memory=2), 40_960, 2)  # sums go by tiles
     else:  # one host's callback stops both
         stopped = jaxes.minimize(
             fun, np.ones(5), history=True, mesh=mesh, callback=lambda _: rank == 1, **settings

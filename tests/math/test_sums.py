@@ -24,13 +24,6 @@ def test_sums_are_the_plain_ones(shape):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("length", "width"), [(4000, None), (4096, 512), (10**5, 500), (99_999, 369), (100_003, None)]
-)
-def test_tiles_fill_a_long_row_exactly(length, width):
-    assert sums.tile_width(length) == width
-
-
 @pytest.mark.parametrize("length", [259, 4099])
 def test_fused_sums_have_gradients_for_a_batch(length):
     rng = np.random.default_rng(0)
@@ -40,8 +33,9 @@ def test_fused_sums_have_gradients_for_a_batch(length):
         rng.standard_normal(length),
     )
 
-    def twice(rows):
-        return sums.weighted((weights, rows))[0] @ vector + weights @ sums.along(rows, vector)
+    def thrice(rows):
+        both = sums.along(rows, vector) + sums.crossed(rows, vector[None])[:, 0]
+        return sums.weighted((weights, rows))[0] @ vector + weights @ both
 
-    slopes = jax.jit(jax.vmap(jax.grad(twice)))(rows)
-    np.testing.assert_allclose(slopes, np.broadcast_to(2 * np.outer(weights, vector), rows.shape))
+    slopes = jax.jit(jax.vmap(jax.grad(thrice)))(rows)
+    np.testing.assert_allclose(slopes, np.broadcast_to(3 * np.outer(weights, vector), rows.shape))

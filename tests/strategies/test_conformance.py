@@ -269,6 +269,18 @@ def test_minimize_calls_on_a_gpu_what_the_manual_lists(case):
     assert found == ([cell.strip() for cell in listed.groups()] if listed else ["nothing", ""])
 
 
+@pytest.mark.parametrize("name", ["cr-fm-nes", "vd-cma", "snes", "lm-ma-es"])
+def test_a_long_vector_adds_no_branch_or_loop_on_a_gpu(name):
+    es = jaxes.methods()[name].factory()
+
+    def generation(state):
+        xs, pending = es.ask(state)
+        return es.tell(pending, xs[:, 0])
+
+    state = jax.eval_shape(lambda: es.init(jax.random.key(0), np.ones(40_000, np.float32), 1.0))
+    assert calls_in(lowered("cuda", generation, state)) == "nothing"
+
+
 @pytest.mark.parametrize("name", jaxes.methods())
 def test_none_means_the_default_of_a_real_option(name):
     factory = jaxes.methods()[name].factory
