@@ -7,7 +7,7 @@ loop. Both words of each hash are used.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,15 @@ def quantile(bits: Array) -> Array:
     return x * _polynomial(_NUMERATOR, log2) / _polynomial(_DENOMINATOR, log2)
 
 
+def _apart(function: Callable[[Array], Array], key: Array, shape: tuple[int, ...]) -> Array:
+    """`function(key)`, which has this shape, on its own: no fusion crosses a branch."""
+
+    def never_taken(key: Array) -> Array:  # under `shard_map` it varies as the key does
+        return lax.broadcast(key[0].astype(jnp.float32), shape)
+
+    return control.cond(lax.optimization_barrier(True), function, never_taken, key)
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def _pairs(key: Array, count: int) -> Array:
     a, b = threefry(key, _STREAM, lax.iota(jnp.uint32, count))
@@ -62,15 +71,15 @@ def _normal(key: Array, shape: tuple[int, ...]) -> Array:
     def draw(key: Array) -> Array:
         return _pairs(key, count)
 
-    def never_taken(key: Array) -> Array:  # under `shard_map` it varies as the key does
-        return lax.broadcast(key[0].astype(jnp.float32), (count, 2))
+    def shaped(pairs: Array) -> Array:
+        return pairs.reshape(-1)[:size].reshape(shape)
 
-    def draw_apart(key: Array) -> Array:
-        # No fusion crosses a branch. Fused with the reshape, each hash would be computed twice; and fused
-        # with a cast to float64, the loop would take half the lanes.
-        return control.cond(lax.optimization_barrier(True), draw, never_taken, key)
+    def on_cpu(key: Array) -> Array:
+        # Fused with the reshape, each hash would be computed twice. Fused into the readers of the numbers,
+        # the reshape would keep their loops from being vectorised.
+        return _apart(lambda key: shaped(_apart(draw, key, (count, 2))), key, shape)
 
-    return lax.platform_dependent(key, cpu=draw_apart, default=draw).reshape(-1)[:size].reshape(shape)
+    return lax.platform_dependent(key, cpu=on_cpu, default=lambda key: shaped(draw(key)))
 
 
 @control.nested()  # so that all traces share one of each shape
