@@ -1,7 +1,9 @@
 """The peers that run one trial at a time. The time in the objective is not counted against them."""
 
+import math
 import time
 import timeit
+import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -93,6 +95,9 @@ def _cmaes(name: str, cell: Cell, fun: Objective, seed: int) -> Iterator[None]:
         }
     elif name == "CatCMAwM":
         settings |= {"x_space": [[-np.inf, np.inf]] * half, "z_space": [integers] * (cell.dim - half)}
+    elif name == "DXNESIC":  # it takes `math.sqrt` of an array of one number, which NumPy 2.4 refuses
+        lenient = {"sqrt": lambda x: math.sqrt(x.item() if isinstance(x, np.ndarray) else x)}
+        cmaes._dxnesic.math = types.SimpleNamespace(**vars(math) | lenient)
     es = getattr(cmaes, name)(seed=seed, **settings)
     yield
     while not (cell.method not in MIXED and es.should_stop()):
