@@ -18,7 +18,7 @@ def _sum_by_tiles(equation: Any) -> Callable[..., Any] | None:
     terms = equation.invars[0].aval
     if terms.ndim != 2 or tuple(equation.params["axes"]) != (1,) or terms.dtype != np.float64:
         return None
-    width = tiles.width_for(terms.shape[1])
+    width = tiles.width_for(terms.shape[1]) if terms.size else None
     return None if width is None else functools.partial(tiles.row_sums, width=width)
 
 

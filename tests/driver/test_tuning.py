@@ -34,3 +34,9 @@ def test_a_long_search_reports_true_values_and_compiles_once(compilations, mesh)
     result = jaxes.minimize(_mixed_sums, np.ones(10**4), seed=1, **settings)
     assert not compilations
     np.testing.assert_allclose(result.fun, jax.vmap(_mixed_sums)(result.x), rtol=1e-13)
+
+
+def test_a_sum_of_no_rows_is_left_alone():
+    xs = np.ones((3, 10**4))
+    program = Program.trace(lambda xs: jnp.sum(xs[:0], axis=1), xs)
+    assert tuning.tuned(program, Work.LONG_FLOAT64)(xs).shape == (0,)
