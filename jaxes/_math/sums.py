@@ -51,7 +51,7 @@ def weighted(*pairs: tuple[Array, Array]) -> list[Array]:
 
 
 def of_rows(terms: Array) -> Array:
-    """The sum of each row, for terms that are cheap to compute."""
+    """The sum of each row. The terms must be cheap, or XLA would not unroll a group of them."""
     count, length = terms.shape
     if length < _LONG:
         return jnp.sum(terms, axis=1)

@@ -20,7 +20,7 @@ _WIDTH = 512  # at best
 def width_for(length: int) -> int | None:
     """A width of tiles that fill a row of this length exactly, if the row is long and there is one.
 
-    No remainder is split off, since XLA would write out dear terms that two loops read.
+    XLA would write out dear terms if a second loop read a remainder, and would not vectorise padded ones.
     """
     if length < LONG:
         return None
