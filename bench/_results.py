@@ -51,9 +51,9 @@ class Results:
         self.fresh: set[str] = set()
         self.round = 1  # each round has measurements of its own
 
-    def job(self, job: str, *arguments: Any, copies: int = 1) -> dict[str, Any]:
-        """What a function of `_jobs` returns."""
-        key = " ".join(map(str, (job, *arguments, f"round {self.round}")))
+    def job(self, job: str, *arguments: Any, copies: int = 1, row: str = "") -> dict[str, Any]:
+        """What a function of `_jobs` returns. A `row` gets a measurement that it shares with no other."""
+        key = " ".join(map(str, (job, *arguments, f"round {self.round}", *row.split())))
         if key not in self.saved or (self.again and key not in self.fresh):
             self.saved[key] = _run(job, arguments, copies)
             self.fresh.add(key)

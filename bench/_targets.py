@@ -44,6 +44,11 @@ def _cell(entrant: str, method: str, dim: int) -> Cell:
     return Cell.of(entrant, method, dim, LONG_TRIALS if dim == LONG else TRIALS)
 
 
+def _own_cost(results: Results, row: str, job: str, cell: Cell) -> float:
+    """Measured now. That of an earlier row is minutes old, and a shared machine drifts."""
+    return float(results.job(job, *cell, row=row)["seconds"])
+
+
 def _cost(results: Results, entrant: str, method: str, dim: int) -> float:
     return float(results.generation(_cell(entrant, method, dim))["seconds"])
 
@@ -85,7 +90,8 @@ def _method(method: str, results: Results) -> Iterator[Line]:
 
 def _floors(results: Results) -> Iterator[Line]:
     for method, dim in (("cma-es", 40), ("cma-es", 100), ("ma-es", 40), ("cr-fm-nes", LONG)):
-        ours, floor = (_cost(results, entrant, method, dim) for entrant in ("jaxes", "floor"))
+        cells = (_cell(entrant, method, dim) for entrant in ("jaxes", "floor"))
+        ours, floor = (_own_cost(results, "floors", "generation", cell) for cell in cells)
         yield Line(f"`{method}`, d = {dim:,}", ours, "its floor", floor, 3, at_most=True)
 
 
@@ -93,8 +99,8 @@ def _cores(results: Results) -> Iterator[Line]:
     if CORES == 1:
         raise Failed("this run has one core")
     cell = _cell("jaxes", "cma-es", 40)
-    one = results.job("generation_on_one_core", *cell)["seconds"]
-    yield Line(f"`cma-es`, d = 40, {CORES} cores", results.generation(cell)["seconds"], "one core", one, 1.7)
+    every, one = (_own_cost(results, "cores", job, cell) for job in ("generation", "generation_on_one_core"))
+    yield Line(f"`cma-es`, d = 40, {CORES} cores", every, "one core", one, 1.7)
 
 
 def _uneven(results: Results) -> Iterator[Line]:
