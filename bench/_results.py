@@ -53,7 +53,7 @@ class Results:
 
     def job(self, job: str, *arguments: Any, copies: int = 1, row: str = "") -> dict[str, Any]:
         """What a function of `_jobs` returns. A `row` gets a measurement that it shares with no other."""
-        key = " ".join(map(str, (job, *arguments, f"round {self.round}", *row.split())))
+        key = " ".join(map(str, (job, *arguments, f"round {self.round}", row))).rstrip()
         if key not in self.saved or (self.again and key not in self.fresh):
             self.saved[key] = _run(job, arguments, copies)
             self.fresh.add(key)

@@ -148,7 +148,7 @@ def running_sum(values: Array, axis: int = 0) -> Array:
 
 def squared_norm(rows: Array) -> Array:
     """The squared length along the last axis, for entries of moderate size."""
-    return tiles.total(rows * rows) if rows.ndim == 1 else jnp.sum(rows * rows, axis=-1)
+    return tiles.total(rows * rows)
 
 
 def row_lengths(matrix: Array) -> Array:

@@ -40,9 +40,10 @@ def row_sums(terms: Array, width: int) -> Array:
 
 
 def _reduced(reduce: Callable[..., Array], terms: Array) -> Array:
+    """`reduce` along the last axis. Several rows already give each core its share."""
     width = width_for(len(terms)) if terms.ndim == 1 and len(terms) > _VERY_LONG else None
     if width is None:
-        return reduce(terms)
+        return reduce(terms, axis=-1)
     return reduce(control.pinned_on_cpu(reduce(terms.reshape(-1, width), axis=1)))
 
 
