@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxes._core import options
+from jaxes._core.compile_cache import bounded_jit
+from jaxes._core.integers import without_overflow
 from jaxes._core.layout import Layout, as_arrays
 from jaxes._core.method import Sample
 from jaxes._math import control
@@ -71,10 +73,14 @@ def as_vector(name: str, output: Any, xp: Any, dtype: Any) -> Any:
 
 def on_flat(name: str, function: Callable[[Any], Any], layout: Layout) -> Callable[[Array], Array]:
     """The user's function as one from a flat point to a vector."""
-    return lambda point: as_vector(name, function(layout.complete(layout.unravel(point))), jnp, layout.dtype)
+
+    def vector(x: Any) -> Array:
+        return as_vector(name, function(layout.complete(x)), jnp, layout.dtype)
+
+    return lambda point: without_overflow(vector, layout.unravel(point))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
+@bounded_jit(0, 2)
 def _compiled_at(name: str, function: Any, layout: Layout, point: Array) -> Array:
     return _Raw(name, function, layout).rows(point[None], jnp.ones(1, bool))[0]
 

@@ -153,8 +153,12 @@ class Layout:
         return self.treedef.unflatten(leaves)
 
     def for_host(self, flat: np.ndarray) -> Any:
-        """What a plain Python objective, or a result, shows of flat NumPy points."""
+        """What a result shows of flat NumPy points."""
         return self.complete(self.unravel(flat))
+
+    def for_call(self, flat: np.ndarray) -> Any:
+        """What a plain Python function gets for them."""
+        return self.for_host(flat)
 
     def ravel(self, tree: Any, name: str, *, population: bool = False) -> Array:
         """The flat form of a point, or of a population of them; `name` is for error messages."""

@@ -10,10 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._core.integers import Integers
 from jaxes._core.layout import Layout, is_array
 from jaxes._core.options import is_traced
 from jaxes._core.start import read_sigma
 from jaxes._core.variables import Choices, Variable
+
+_WIDE = 1000  # the sixth power of a smaller integer fits 64 bits
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -124,6 +127,18 @@ class SpaceLayout(Layout):
             else leaf
             for variable, leaf in zip(self.space.variables, self.treedef.flatten_up_to(point))
         )
+
+    def for_host(self, flat: np.ndarray) -> Any:
+        leaves = self.treedef.flatten_up_to(super().for_host(flat))
+        return self.treedef.unflatten(int(v) if isinstance(v, np.integer) else v for v in leaves)
+
+    def for_call(self, flat: np.ndarray) -> Any:
+        def guarded(variable: Variable, leaf: Any) -> Any:
+            is_int64 = isinstance(leaf, np.ndarray) and leaf.dtype == np.int64
+            return leaf.view(Integers) if is_int64 and np.max(np.abs(variable._integers())) > _WIDE else leaf
+
+        leaves = self.treedef.flatten_up_to(self.for_host(flat))
+        return self.treedef.unflatten(map(guarded, self.space.variables, leaves))
 
     def leaves(self, tree: Any, name: str) -> list[Any]:
         """What a point holds for each variable."""

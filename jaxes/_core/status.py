@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     NO_VALUE = 13
     BREAKDOWN = 14
     BAD_START = 15
+    ELSEWHERE = 16
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -41,7 +42,10 @@ _MESSAGES = {
     Status.RUNNING: "The search is still running.",
     Status.TARGET: "The target was reached.",
     Status.TOL_X: "Converged: the spread of every coordinate fell below tol_x times its initial scale.",
-    Status.TOL_FUN: "Converged: the values no longer differ by more than tol_fun or their own rounding.",
+    Status.TOL_FUN: (
+        "Converged: the values no longer differ by more than tol_fun or their own rounding, or every point "
+        "of the space has been tried."
+    ),
     Status.NO_EFFECT: "Converged: the steps are too small to change the mean in this precision.",
     Status.MAX_EVALS: "The budget has no room for another generation; raise max_evals to go on.",
     Status.TIMEOUT: "The time ran out.",
@@ -65,5 +69,8 @@ _MESSAGES = {
     Status.BAD_START: (
         "The start is unusable: x0 must be finite, and sigma0 positive, finite and large enough to "
         "change x0 in this precision."
+    ),
+    Status.ELSEWHERE: (
+        "The search ended away from x, the best point that it had seen. Start from x with a smaller sigma0."
     ),
 }

@@ -23,6 +23,9 @@ _TOL_X_WITH_TARGET = 1e-15
 _IN_REACH = 1e3
 # And it ends on a plateau: this share of a generation ties for its best value, as in pycma.
 _PLATEAU = 0.75
+# Noise makes the steps shrink without progress. If a generation shares it, its ranks still hold.
+_COLLAPSE, _COLLAPSE_IF_SHARED = 1e-2, 1e-6
+_SUM_ROUNDINGS = 256
 _SMALL, _ROUNDED, _MOVING, _ON_RIDGE, _VAST = range(5)  # what the spread of a coordinate can be
 
 
@@ -65,6 +68,8 @@ class Rules(NamedTuple):
     rival: Any = None  # the best feasible value of the trial's earlier runs, +inf before any
     tol_x_afar: Any = None  # in place of `tol_x` while the target is out of reach
     plateau: Any = None  # a generation in which this share ties for the best counts for half a `calm_window`
+    near_zero: Any = None  # `tol_x` is relative to a coordinate's mean, down to this share of its usual scale
+    collapse: Any = None  # under noise, the share of sigma0 below which spreads must be for `stagnation`
 
     @classmethod
     def of(cls, stop: Any = True, target: Any = None, budget: Any = None) -> "Rules":
@@ -80,6 +85,14 @@ class Rules(NamedTuple):
     def with_restarts(self) -> "Rules":
         """The default rules, but a run that has settled, far from the target or on a plateau, ends sooner."""
         return self._replace(tol_x_afar=Stop().tol_x, plateau=_PLATEAU)
+
+    def in_unknown_units(self, unknown: bool) -> "Rules":
+        """If sigma0 is a guess, a coordinate near 0 may have all of its digits below `tol_x`."""
+        return self._replace(near_zero=Stop().tol_x if unknown else 1.0)
+
+    def with_noise(self, shared: bool) -> "Rules":
+        """Records of a noisy objective are luck, and a search can go far without setting one."""
+        return self._replace(collapse=_COLLAPSE_IF_SHARED if shared else _COLLAPSE)
 
 
 def first_watch(mean: Array, sigma: Array) -> Watch:
@@ -162,7 +175,10 @@ def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array
             tol_x = jnp.where(
                 missing > _IN_REACH * jnp.abs(variation), method.constant(rules.tol_x_afar), tol_x
             )
-        grade = jnp.where(spread < tol_x * watch.scale * watch.sigma0, _SMALL, grade)
+        unit = watch.scale * watch.sigma0
+        if rules.near_zero is not None:
+            unit = jnp.clip(jnp.abs(mean), method.constant(rules.near_zero) * unit, unit)
+        grade = jnp.where(spread < tol_x * unit, _SMALL, grade)
         if (share := method.thinness(state.model)) is not None:
             # Along a ridge that is narrower than the rounding of the mean, a search creeps on for ever.
             grade = jnp.where((share < 1e-3) & (mean + 2 * share * spread == mean), _ON_RIDGE, grade)
@@ -183,7 +199,15 @@ def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array
         least = jnp.where(state.best.value < jnp.inf, method.patience * least, least)
         wait = jnp.maximum(least, method.constant(state.generation) / 2)
         stalled = method.constant(watch.stalled) > tolerance.stagnation * wait
-        verdicts.append((stalled, Status.STAGNATION))
+        if rules.collapse is not None and not method.all_discrete:
+            shrunk = jnp.mean(jnp.log(spread / watch.sigma0)) < jnp.log(method.constant(rules.collapse))
+            stalled &= shrunk | (state.best.value == jnp.inf)
+        # A long sum has more roundings in it than the rule on equal values allows for.
+        gap, best = watch.lowest_worst - state.best.value, jnp.abs(state.best.value)
+        rounded = (
+            watch.varied & (gap >= 0) & (gap < _SUM_ROUNDINGS * float(jnp.finfo(method.dtype).eps) * best)
+        )
+        verdicts.append((stalled, jnp.where(rounded, int(Status.TOL_FUN), int(Status.STAGNATION))))
     return verdicts
 
 

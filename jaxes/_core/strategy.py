@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxes._core import count, generation
+from jaxes._core.compile_cache import BoundedJit, bounded_jit
 from jaxes._core.layout import Layout
 from jaxes._core.memory import check_state_fits
 from jaxes._core.method import Method
@@ -252,14 +253,14 @@ def read_fitness(method: Method, fitness: Array, source: str = "fitness has") ->
     return fitness.astype(method.dtype)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@bounded_jit(1)
 def _start(strategy: Strategy, layout: Layout, key: Array, mean: Array, sigma: Array) -> State:
     state = generation.start(bind(strategy, layout), jax.random.split(key), mean, sigma)
     check_state_fits(strategy.name, layout.dim, state)
     return vary_with(state, (strategy, key, mean, sigma))
 
 
-@jax.jit
+@bounded_jit()
 def _ask(strategy: Strategy, state: State, key: Array | None) -> tuple[Any, Array, Any]:
     sample = generation.ask(bind(strategy, state.layout), state, key)
     return state.layout.unravel(sample.points), generation.active_rows(sample), sample
@@ -280,7 +281,7 @@ def _resized(strategy: Strategy, state: State, size: int) -> Method:
     return other if drawn is not None and len(drawn) == size else method
 
 
-@jax.jit
+@bounded_jit()
 def _tell(strategy: Strategy, state: State, sample: Any, fitness: Array, points: Array | None) -> State:
     layout = state.layout
     method = bind(strategy, layout) if points is None or sample else _resized(strategy, state, len(points))
@@ -310,7 +311,7 @@ def _reader(read: Callable[[Method, State], Any]) -> Callable[[Strategy, State],
             function = jax.vmap(function)
         return function(state)
 
-    return jax.jit(reader)
+    return BoundedJit(reader)
 
 
 def _read_best(method: Method, state: State) -> tuple[Any, Array]:
@@ -323,6 +324,6 @@ _std = _reader(lambda method, state: method.std(state.model))
 _best = _reader(_read_best)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@bounded_jit(4, 5)
 def _replace(strategy: Strategy, state: State, mean: Any, sigma: Any, uniform: bool, forget: bool) -> State:
     return generation.replace(bind(strategy, state.layout), state, mean, sigma, uniform, forget)

@@ -4,11 +4,13 @@ docs/checkpoints.md specifies it. A change to the format, or to the name or mean
 needs a new version and an entry in `MIGRATIONS`.
 """
 
+import contextlib
 import hashlib
 import json
 import math
 import os
 import struct
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +20,7 @@ import numpy as np
 from jaxes._driver.migrations import MIGRATIONS
 
 MAGIC = b"\x89JAXES\r\n"
-VERSION = 2
+VERSION = 3
 _PREFIX = struct.Struct("<8sIQ")  # magic, version, length of the header
 _DIGEST_BYTES = 32
 _DTYPES = {
@@ -33,13 +35,26 @@ class Archive(NamedTuple):
 
 
 def read_path(path: Any) -> Path:
-    """A path to a file."""
+    """The path to a file, which stays the same if the user's function changes the working directory."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"A checkpoint needs a path, not {path!r}.")
-    path = Path(path).expanduser()
+    path = Path(path).expanduser().resolve()
     if path.is_dir():
         raise ValueError(f"{path} is a folder; a checkpoint is one file, such as {path / 'run.jaxes'}.")
     return path
+
+
+@contextlib.contextmanager
+def locked(path: Path, seconds: float = 0) -> Iterator[None]:
+    """Keep other searches from the file. The system frees the lock of a process that is killed."""
+    import filelock  # here, since it takes long to import
+
+    try:
+        held = filelock.FileLock(path.with_name(f".{path.name}.lock")).acquire(seconds)
+    except filelock.Timeout:
+        raise ValueError(f"{path} is in use by another search; wait for it, or use another path.") from None
+    with held:
+        yield
 
 
 def check_replaceable(path: Path) -> None:
@@ -62,7 +77,6 @@ def write(path: Path, archive: Archive) -> None:
     parts: list[Any] = [_PREFIX.pack(MAGIC, VERSION, len(header)), header]
     parts += [np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in archive.arrays.values()]
 
-    path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     partial, digest = path.with_name(f".{path.name}.partial"), hashlib.sha256()
     try:

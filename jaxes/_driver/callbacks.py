@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 import weakref
-from concurrent.futures import Executor
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,7 +22,7 @@ from jaxes._core.options import warn
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._driver.evaluator import Evaluator, Plan, Trace
-from jaxes._driver.plain import Call, Failure, call_all
+from jaxes._driver.host_calls import Caller, Failure, Fallback
 from jaxes._math import control
 
 _HOSTS: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
@@ -34,10 +34,14 @@ _MOST_IN_TURN = 64  # trials that advance in turns
 class Ledger:
     """What has happened to one function in one call of `minimize`, beyond what its states record."""
 
-    size: int | None = None  # of its vector of values
+    first: np.ndarray | None = None  # its values at the start
     direct_calls: int = 0  # made outside of any trial
     error: BaseException | None = None  # XLA would wrap it, so it waits here for the driver
-    warned: bool = False
+
+    @property
+    def size(self) -> int | None:
+        """Of its vector of values."""
+        return None if self.first is None else len(self.first)
 
 
 @dataclasses.dataclass(eq=False)
@@ -45,15 +49,16 @@ class Host:
     """A plain function with all that decides how it is called."""
 
     name: str
-    call: Call
+    function: Callable[[Any], Any]
     layout: Layout
-    executor: Executor | None
+    caller: Caller
+    fallback: Fallback
     ledger: Ledger
 
     def values(self, points: np.ndarray) -> list[Any]:
         """The vector of each flat point; NaN for one whose exception is forgiven."""
-        jobs = [(self.layout.for_host(point), None) for point in points]
-        return [self._vector(output) for output in call_all(self.call, jobs, self.executor)]
+        jobs = [(self.layout.for_call(point), None) for point in points]
+        return [self._vector(output) for output in self.caller.call_all(self.function, self.fallback, jobs)]
 
     def _vector(self, output: Any) -> Any:
         ledger = self.ledger
@@ -61,8 +66,8 @@ class Host:
             if ledger.size is None:
                 output.error.add_note(f"{self.name} must work at x0, where its values are counted.")
                 raise output.error
-            if not ledger.warned:
-                ledger.warned = True
+            if not self.fallback.has_failed:
+                self.fallback.has_failed = True
                 warn(f"{self.name} raised {output.error!r}. This and later exceptions count as violations.")
             return np.full(ledger.size, np.nan)
         with np.errstate(over="ignore"):
@@ -105,11 +110,11 @@ class Plain(Prepared):
     @classmethod
     def of(cls, host: Host, probe: np.ndarray) -> "Plain":
         """The option for a function. It is called once at `probe`, to count its values."""
-        if host.ledger.size is None:
-            host.ledger.size = len(host.at(probe))
+        if host.ledger.first is None:
+            host.ledger.first = host.at(probe)
         token = next(_TOKENS) % 2**31
         _HOSTS[token] = host
-        return cls(host.ledger.size, np.int32(token), host)
+        return cls(len(host.ledger.first), np.int32(token), host)
 
     def rows(self, points: Array, wanted: Array) -> Array:
         bits = lax.bitcast_convert_type(lax.stop_gradient(points), np.uint32)
@@ -121,6 +126,10 @@ class Plain(Prepared):
 
     def at(self, point: np.ndarray) -> np.ndarray:
         return _HOSTS[int(self.token)].at(point)
+
+    def values_at(self, points: np.ndarray) -> np.ndarray:
+        """The values of known flat points. Booking these calls is up to the caller."""
+        return np.array(_HOSTS[int(self.token)].values(points))
 
     def pinned(self, points: Array) -> Array:
         return control.pinned(points)

@@ -2,18 +2,30 @@
 
 import dataclasses
 import time
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxes._core.options import warn
 from jaxes._driver import archive, identity
-from jaxes._driver.campaign import Campaign, Totals, Wave
+from jaxes._driver.campaign import Campaign, Wave
 from jaxes._driver.history import Log
-from jaxes._driver.saving import OtherSetupError, named_arrays, open_archive, other_setup, restore
+from jaxes._driver.recheck import what_has_changed
+from jaxes._driver.saving import (
+    OtherSetupError,
+    check_setup,
+    named_arrays,
+    open_archive,
+    other_setup,
+    restore,
+)
 from jaxes._driver.scheduler import Schedule
+from jaxes._driver.totals import Totals
 
 _RUNS_PER_SAVE = 20  # the search runs this many times as long as a save takes before the next one
+_RETRY_SECONDS = 10
 
 
 def _with_rows(shapes: Any, rows: int) -> Any:
@@ -33,28 +45,50 @@ def _data(campaign: Campaign) -> dict[str, Any]:
 class Checkpoint:
     """The file of one call of `minimize`."""
 
-    def __init__(self, path: Any, campaign: Campaign) -> None:
-        self.path, self.campaign = archive.read_path(path), campaign
-        problem = campaign.problem
+    def __init__(self, path: Path, campaign: Campaign) -> None:
+        self.path, self.campaign = path, campaign
+        self.due, self.failed = 0.0, False
+
+    def _describe(self) -> None:
+        problem = self.campaign.problem
         self.setup = identity.describe(problem)
         self.options = identity.describe_options(problem)
         self.probes = {"probe": identity.probe(problem), "constraints": identity.probe_constraints(problem)}
-        self.due = 0.0
+        self.probes["plain constraints"] = problem.constraining.first_values() or None
+
+    def _keep_unscaled_sigma(self, saved: dict[str, Any]) -> None:
+        """Up to format 2, the default of sigma0 did not depend on x0. Such a search goes on with its own."""
+        problem = self.campaign.problem
+        starts = problem.setup.starts
+        if starts.unscaled_sigma is not None and saved.get("sigma0") == identity.digest(
+            starts.unscaled_sigma
+        ):
+            setup = dataclasses.replace(
+                problem.setup, starts=dataclasses.replace(starts, sigma=starts.unscaled_sigma)
+            )
+            self.campaign.problem = dataclasses.replace(problem, setup=setup)
 
     def resume(self) -> bool:
         """Put the file's search into the campaign, if there is a file."""
-        if not self.path.exists():
+        found = open_archive(self.path, "search") if self.path.exists() else None
+        self._keep_unscaled_sigma(found.setup if found else {})
+        self._describe()
+        if found is None:
             return False
-        found = open_archive(self.path, "search", self.setup)
+        check_setup(self.path, found, self.setup)
         try:
             self._check(found.setup)
             rule = found.setup["restarts"] or self.campaign.problem.restarts
+            rule = None if self.campaign.problem.confirming.whole else rule
             self.campaign.problem = dataclasses.replace(self.campaign.problem, restarts=rule)
             self._restore(found.arrays)
+            changed = identity.differ(found.setup.get("plain constraints"), self.probes["plain constraints"])
         except OtherSetupError:
             raise
         except (LookupError, TypeError, AttributeError, ArithmeticError, ValueError) as error:
             raise ValueError(f"{self.path} is damaged: it does not hold a whole search.") from error
+        if difference := what_has_changed(self.campaign.problem, self.campaign.totals(), changed):
+            raise other_setup(self.path, difference)
         self.campaign.resume()
         return True
 
@@ -110,7 +144,16 @@ class Checkpoint:
             archive.write(self.path, archive.Archive("search", setup, named_arrays(_data(self.campaign))))
         self.due = time.monotonic() + _RUNS_PER_SAVE * (time.monotonic() - began)
 
+    def save_or_warn(self) -> None:
+        """Write the file. If that fails, as on a full disk, the search and its result are worth more."""
+        try:
+            self.save()
+        except OSError as error:
+            self.due, first, self.failed = time.monotonic() + _RETRY_SECONDS, not self.failed, True
+            if first:
+                warn(f"{self.path} could not be saved, and holds an earlier state of the search: {error}")
+
     def save_if_due(self) -> None:
         """Write the file, unless that would take over a twentieth of the time."""
         if time.monotonic() >= self.due:
-            self.save()
+            self.save_or_warn()

@@ -14,8 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes._core.compile_cache import BoundedJit
 from jaxes._core.memory import tree_bytes
 from jaxes._driver.program import Program
+from jaxes._driver.settings import on_cpu
 from jaxes._driver.shapes import Shapes
 
 _LIGHT_BYTES = 2**21  # of a trial's arrays, and of any one array in a function of the user's
@@ -34,9 +36,11 @@ class Work(enum.IntEnum):
     ONCE = 5  # such as a first state or a small scout, which is over long before it would be optimised
 
 
+# The library's maximum and minimum drop NaN from a large array.
+_NO_LIBRARY_REDUCTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 _SETTINGS: dict[Work, dict[str, Any]] = {
     Work.HEAVY: {"xla_cpu_prefer_vector_width": 512},  # where the processor has such vectors
-    Work.LONG: {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"},
+    Work.LONG: _NO_LIBRARY_REDUCTIONS,
     Work.LONG_FLOAT64: {
         "xla_cpu_copy_insertion_use_region_analysis": True,  # states are then updated in place
         "xla_disable_hlo_passes": "tree_reduction_rewriter",
@@ -74,7 +78,7 @@ def work_of(shapes: Shapes, tree: Any, trials: int = 1) -> Work:
     if not straight or largest > max(_LIGHT_BYTES, tree_bytes(points)):
         return Work.HEAVY
     if shapes.trial_bytes > _LIGHT_BYTES:
-        exact = points.dtype == np.float64 and all(program.is_float64 for program in programs)
+        exact = points.dtype == np.float64 and all(p.rounding == np.finfo(np.float64).eps for p in programs)
         return Work.LONG_FLOAT64 if exact else Work.LONG
     if shapes.ends_soon and is_tiny(shapes, tree, trials):
         return Work.ONCE
@@ -93,19 +97,28 @@ def _accepted(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 @functools.cache
-def settings_for(work: Work) -> dict[str, Any]:
-    """The compiler options: none for an accelerator, and none that the user has set in XLA_FLAGS."""
-    if jax.default_backend() != "cpu":
-        return {}
-    wanted = {name: value for kind in Work if kind <= work for name, value in _SETTINGS[kind].items()}
+def _cpu_settings(work: Work | None, keep_nan: bool) -> dict[str, Any]:
+    kinds = [kind for kind in Work if work is not None and kind <= work]
+    wanted = {name: value for kind in kinds for name, value in _SETTINGS[kind].items()}
+    wanted |= _NO_LIBRARY_REDUCTIONS if keep_nan else {}
     chosen = os.environ.get("XLA_FLAGS", "")
     return _accepted({name: value for name, value in wanted.items() if name not in chosen})
 
 
-@functools.cache
-def compiled(function: Callable[..., Any], *static: int, work: Work = Work.BRIEF) -> Any:
+def settings_for(work: Work | None, tree: Any = ()) -> dict[str, Any]:
+    """The compiler options for the functions in `tree`; without `work`, only those that keep values right.
+
+    There are none for an accelerator, and none that the user has set in XLA_FLAGS.
+    """
+    keep_nan = any(getattr(function, "takes_extremes", True) for function in functions_in(tree))
+    return _cpu_settings(work, keep_nan) if on_cpu() else {}
+
+
+def compiled(
+    function: Callable[..., Any], *static: int, work: Work | None = Work.BRIEF, tree: Any = ()
+) -> BoundedJit:
     """`jax.jit(function)` with these arguments static. JAX refuses a call of it inside another `jit`."""
-    return jax.jit(function, static_argnums=static, compiler_options=settings_for(work))
+    return BoundedJit(function, *static, options=settings_for(work, tree))
 
 
 def once(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -120,3 +133,13 @@ def once(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
         return call
 
     return decorate
+
+
+def _apply(function: Program, *args: Any) -> Any:
+    return function(*args)
+
+
+def call_once(function: Program, *args: Any) -> Any:
+    """`function(*args)`, compiled as quickly as can be."""
+    with jax.core.eval_context():
+        return compiled(_apply, work=Work.ONCE)(function, *args)

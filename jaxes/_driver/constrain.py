@@ -11,29 +11,27 @@ from jax import Array
 
 from jaxes._core import options
 from jaxes._core.box import flat_box
-from jaxes._core.constraints import DEFAULT_EQ_TOL, KINDS, Prepared, function_option, on_flat
+from jaxes._core.compile_cache import bounded_jit
+from jaxes._core.constraints import DEFAULT_EQ_TOL, KINDS, Prepared, as_vector, function_option, on_flat
 from jaxes._core.layout import Layout
 from jaxes._core.strategy import Strategy, find_option, layers, options_of, with_options
 from jaxes._driver.affine import is_affine
 from jaxes._driver.callbacks import CallingBack, Host, Ledger, Plain
+from jaxes._driver.compiling import call_once
 from jaxes._driver.evaluator import Evaluator
-from jaxes._driver.objective import Objective, fallback_for
-from jaxes._driver.plain import Call, Fallback
+from jaxes._driver.host_calls import Fallback
+from jaxes._driver.objective import Objective
+from jaxes._driver.precision import Precision, check_fits_32_bits
 from jaxes._driver.program import Program
 from jaxes._driver.starts import Starts
-from jaxes._driver.steady import is_steady
+from jaxes._driver.trace_checks import UserFunction, check_precision
 from jaxes._math.linear_system import check_consistent
 from jaxes._wrappers.constraints import with_constraints
 
 _LARGEST_SYSTEM = 10**6  # entries of A up to which linear equalities are checked beforehand
 
 
-@jax.jit
-def _value(program: Program, point: Array) -> Array:
-    return program(point)
-
-
-@jax.jit
+@bounded_jit()
 def _slopes(program: Program, point: Array) -> tuple[Array, Array]:
     return jax.jacrev(program)(point), program(point)
 
@@ -55,7 +53,11 @@ class Traced(Prepared):
         return jax.vmap(self.program)(points)
 
     def at(self, point: np.ndarray) -> np.ndarray:
-        return np.asarray(_value(self.program, point))
+        return np.asarray(call_once(self.program, point))
+
+    def values_at(self, points: np.ndarray) -> np.ndarray:
+        """The values of known flat points."""
+        return np.array(list(map(self.at, points)))
 
     def tree_flatten(self) -> tuple[list[Program], None]:
         return [self.program], None
@@ -65,13 +67,22 @@ class Traced(Prepared):
         return cls(*children)
 
 
-def _trace(name: str, function: Any, layout: Layout) -> Program:
-    return Program.trace(on_flat(name, function, layout), jax.ShapeDtypeStruct((layout.dim,), layout.dtype))
+def _user_function(name: str, function: Any, layout: Layout) -> UserFunction:
+    def trace() -> Program:
+        return Program.trace(
+            on_flat(name, function, layout), jax.ShapeDtypeStruct((layout.dim,), layout.dtype)
+        )
+
+    def call(x: Any) -> Any:
+        output = function(x)
+        return as_vector(name, output, jnp if options.is_traced(output) else np, layout.dtype)
+
+    return UserFunction(name, function, (), trace, lambda point: (point,), layout.for_call, call)
 
 
 def _check_linear(program: Program, layout: Layout, eq_tol: Any) -> None:
     if 0 < program.outputs.size * layout.dim <= _LARGEST_SYSTEM and is_affine(program.code.jaxpr):
-        matrix, offset = map(np.asarray, _slopes(program, jnp.zeros(layout.dim, layout.dtype)))
+        matrix, offset = map(np.asarray, _slopes(program, np.zeros(layout.dim, layout.dtype)))
         if np.isfinite(matrix).all() and np.isfinite(offset).all():
             check_consistent(matrix, -offset, float(eq_tol))
 
@@ -107,8 +118,10 @@ class Constraining:
     objective: Objective
     plain: bool  # whether the user asked for plain Python
     strict: bool  # whether the user asked for tracing
+    users_x64: bool
     _functions: dict[tuple[int, str], Any] = dataclasses.field(default_factory=dict)  # by depth and name
     _ledgers: dict[tuple[int, str], Ledger] = dataclasses.field(default_factory=dict)
+    _probes: dict[tuple[int, str], tuple[Host, np.ndarray]] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def read(cls, ineq: Any, eq: Any, eq_tol: Any, objective: Objective, jit: Any) -> "Constraining":
@@ -117,27 +130,34 @@ class Constraining:
         eq_tol = options.number("eq_tol", options.or_default(eq_tol, DEFAULT_EQ_TOL), ends="[)")
         if np.ndim(eq_tol):
             raise ValueError("eq_tol must be one number; scale the equalities to give each its own.")
-        return cls(given, eq_tol, objective, objective.fallback is not None, bool(jit))
+        return cls(given, eq_tol, objective, objective.fallback is not None, bool(jit), options.x64_is_on())
 
     def precisions(
-        self, named: Strategy | None, choices: list[Any], layout: Callable[[], Layout]
-    ) -> list[Any]:
-        """The choices of precision, less the first if a constraint can be traced only in the second."""
+        self, named: Strategy | None, choices: list[Precision], layout: Callable[[], Layout]
+    ) -> list[Precision]:
+        """The choices of precision, the other way round if a constraint can be traced only in the second."""
         own = [(n, options_of(layer).get(n)) for layer in (layers(named) if named else []) for n in KINDS]
         functions = [(name, f) for name, f in [*self.given.items(), *own] if f is not None]
 
-        def traces(x64: bool, name: str, function: Any) -> bool:
-            with jax.enable_x64(x64):
-                shapes = layout()
+        def traces(choice: Precision, name: str, function: Any) -> bool:
+            with jax.enable_x64(choice.x64):
+                user_function = _user_function(name, function, layout())
                 try:
-                    _trace(name, function, shapes)
+                    self._traced(user_function)
                 except Exception:
                     return False
             return True
 
         if self.plain or len(choices) == 1:
             return choices
-        return choices[1:] if any(not traces(True, *f) and traces(False, *f) for f in functions) else choices
+        second = any(not traces(choices[0], *f) and traces(choices[1], *f) for f in functions)
+        return choices[::-1] if second else choices
+
+    def _traced(self, function: UserFunction) -> Program:
+        check_fits_32_bits(function.function)  # the arguments of a `Partial`
+        program = function.trace() if self.strict else function.traced()
+        check_precision(program, self.users_x64)
+        return program
 
     def attach(self, strategy: Strategy, starts: Starts) -> Strategy:
         """The strategy with all constraints, each traced now or called back."""
@@ -163,32 +183,47 @@ class Constraining:
     def _prepared(self, depth: int, name: str, strategy: Strategy, starts: Starts) -> Prepared:
         function, layout, fallback = self._functions[depth, name], starts.layout, Fallback()
         if not (self.plain or layout.needs_host):
+            user_function = _user_function(name, function, layout)
             try:
-                program = _trace(name, function, layout)
+                program = self._traced(user_function)
+                if not self.strict:
+                    user_function.check(program, starts.probes())
             except Exception as error:
                 if self.strict:
-                    raise
-                fallback = fallback_for(name, error)
+                    raise user_function.refusal(error) from error.__cause__
+                fallback = user_function.fallback(error)
             else:
-                if self.strict or is_steady(function, program, lambda: _trace(name, function, layout)):
-                    return Traced(program)
-                fallback = fallback_for(name, None)
+                self._ledgers.pop((depth, name), None)  # of another precision
+                return Traced(program.with_derivative_rules(starts.mean))
 
-        first = (depth, name) not in self._ledgers
+        if (depth, name) in self._ledgers:
+            fallback.warning = None  # it has been given
         ledger = self._ledgers.setdefault((depth, name), Ledger())
-        call = Call(function, (), self.objective.forgiving, options.x64_is_on())
         box = flat_box(layout, find_option(strategy, "lower"), find_option(strategy, "upper"))
-        try:
-            plain = Plain.of(
-                Host(name, call, layout, self.objective.executor, ledger), np.clip(starts.mean, *box)
-            )
-        except Exception as error:
-            if fallback.suspect is not None and type(error) is not type(fallback.suspect):
-                raise fallback.suspect from None
-            raise
-        if first and fallback.warning is not None:
-            options.warn(fallback.warning)
-        return plain
+        host = Host(name, function, layout, self.objective.caller, fallback, ledger)
+        self._probes[depth, name] = host, np.clip(starts.mean, *box)
+        return Plain.of(*self._probes[depth, name])
+
+    def values_at(self, strategy: Strategy, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For known flat points, the value or size of each constraint; and how large each may be."""
+        columns, limits = [np.zeros((len(points), 0))], []
+        for own in map(options_of, layers(strategy)):
+            for name in (name for name in KINDS if own.get(name) is not None):
+                values = own[name].values_at(points)
+                columns.append(np.abs(values) if name == "eq" else values)
+                limits += [own["eq_tol"] if name == "eq" else 0] * own[name].size
+        values = np.hstack(columns)
+        return np.where(np.isnan(values), np.inf, values), np.array(limits, points.dtype)
+
+    def first_values(self) -> list[float]:
+        """What the plain functions gave at the start."""
+        firsts: list[Any] = [ledger.first for ledger in self._ledgers.values()]
+        return [float(value) for first in firsts for value in first]
+
+    def repeats_first_values(self) -> bool:
+        """Whether they give the same again, as noisy ones would not."""
+        again = [host.values(point[None])[0] for host, point in map(self._probes.__getitem__, self._ledgers)]
+        return np.array_equal(np.concatenate(again), self.first_values(), equal_nan=True)
 
     def as_given(self, strategy: Strategy) -> Strategy:
         """An attached strategy with the user's own functions, which outlive this call."""

@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxes._driver.rows import put, take
@@ -21,7 +22,7 @@ class History(dict[str, Any]):
     `nfev`, the best `fun` so far, which is +inf until a point was feasible, and `sigma`, the geometric mean
     of the spreads. `record` holds what a history function returned; if that is a dict, its keys are here as
     well. A long run keeps every second, fourth, ... step, and always its last. A trial that ended early
-    repeats its last entry.
+    repeats its last entry. What grows with the population at a restart is padded with NaN, or 0 for integers.
 
     Example:
         >>> result = jaxes.minimize(lambda x: jnp.sum(x**2), [3.0, 4.0], trials=5, history=True)
@@ -97,11 +98,11 @@ class Log:
                 name: np.zeros(shape + a.shape[1:], a.dtype) for name, a in entries.items()
             }
         for name, entry in entries.items():
-            if name not in self.rows or entry.shape[1:] != self.rows[name].shape[2:]:
-                raise ValueError(
-                    f"The history function's {name} changed its shape at a restart. Return what does not "
-                    "depend on the population size, or pass restarts=False."
-                )
+            if name not in self.rows or entry.ndim + 1 != self.rows[name].ndim:
+                raise ValueError(f"The history function's {name} must keep its number of axes at a restart.")
+            if entry.shape[1:] != self.rows[name].shape[2:]:  # it depends on the population size
+                shape = tuple(np.maximum(entry.shape[1:], self.rows[name].shape[2:]))
+                self.rows[name], entries[name] = _padded(self.rows[name], shape), _padded(entry, shape)
         rows = take(self.rows, trial)
         numbers = self.steps[trial] + np.arange(len(entries["nfev"]))
         while numbers[-1] > (LENGTH - 1) * self.stride[trial]:
@@ -121,6 +122,14 @@ class Log:
         for name, value in _BLANK.items():
             table[name][self.steps == 0] = value
         return _nested(table) if self.structure is None else jax.tree.map(table.get, self.structure)
+
+
+def _padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """`array` with its last axes of this shape. What is added is NaN, or 0 for integers."""
+    widths = [(0, 0)] * (array.ndim - len(shape))
+    widths += [(0, new - old) for new, old in zip(shape, array.shape[len(widths) :])]
+    blank = np.nan if jnp.issubdtype(array.dtype, jnp.inexact) else 0
+    return np.pad(array, widths, constant_values=blank) if np.any(widths) else array
 
 
 def _nested(table: dict[str, Any]) -> dict[str, Any]:

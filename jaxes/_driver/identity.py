@@ -21,16 +21,14 @@ from jaxes._driver.compiling import functions_in
 from jaxes._driver.evaluator import constraints_on_host
 from jaxes._driver.problem import Problem
 from jaxes._driver.saving import describe_layout
-from jaxes._driver.starts import Starts, is_function
-
-_call = jax.jit(lambda program, *args: program(*args))
+from jaxes._driver.starts import Starts
 
 
 def _hash(data: bytes) -> str:
     return f"#{hashlib.sha256(data).hexdigest()[:12]}"
 
 
-def _digest(tree: Any) -> str:
+def digest(tree: Any) -> str:
     return _hash(b"".join(np.asarray(leaf, np.float64).tobytes() for leaf in jax.tree.leaves(tree)))
 
 
@@ -58,7 +56,7 @@ def _describe_space(space: Space) -> str:
     def one(variable: Any) -> Any:
         if isinstance(variable, Choices):
             return type(variable).__name__, list(map(_describe_choice, variable.choices))
-        return variable._discrete, getattr(variable, "log", False), _digest((variable.low, variable.high))
+        return variable._discrete, getattr(variable, "log", False), digest((variable.low, variable.high))
 
     return _hash(repr(list(map(one, space.variables))).encode())
 
@@ -74,9 +72,9 @@ def describe_options(problem: Problem) -> dict[str, Any]:
             elif value is None or isinstance(value, bool | int | float | str):
                 described[f"{name} of {layer.name}"] = value
             elif name in ("linear", "ellipsoid"):  # the user's pair, without its factorisation
-                described[f"{name} of {layer.name}"] = _digest(value[:2])
+                described[f"{name} of {layer.name}"] = digest(value[:2])
             elif name in ("lower", "upper") or isinstance(value, np.ndarray | jax.Array):
-                described[f"{name} of {layer.name}"] = _digest(value)
+                described[f"{name} of {layer.name}"] = digest(value)
     return described
 
 
@@ -89,15 +87,15 @@ def describe(problem: Problem) -> dict[str, Any]:
         "dtype": starts.layout.dtype.name,
         "trials": problem.trials,
         "seed": starts.seed.tolist(),
-        "x0": "a function" if is_function(starts.x0) else _digest(starts.mean),
-        "sigma0": _digest(starts.sigma),
+        "x0": "a function" if starts.is_random else digest(starts.mean),
+        "sigma0": digest(starts.sigma),
         "history": "a function" if callable(problem.history) else problem.history,
     }
 
 
 def _probe_point(starts: Starts) -> np.ndarray:
     point = starts.sigma * np.sin(np.arange(1, len(starts.sigma) + 1))
-    point += 0 if is_function(starts.x0) else starts.mean
+    point += 0 if starts.is_random else starts.mean
     return (point if starts.box is None else np.clip(point, *starts.box)).astype(starts.layout.dtype)
 
 
@@ -121,12 +119,7 @@ def differ(saved: list[str] | None, now: list[float] | None) -> bool:
 def probe(problem: Problem) -> list[float] | None:
     """The values of a traced objective at a fixed point, by which another objective can be told from it."""
     starts, objective = problem.setup.starts, problem.objective
-    if objective.fallback is not None:
+    if objective.checked is None or objective.checked.has_callback:  # the user would see the call
         return None
-    program = objective.trace(problem.setup.shapes)
-    if program.has_callback:  # the user would see a call that the search did not count
-        return None
-    rows = len(program.outputs[0])
-    xs = starts.layout.unravel(np.tile(_probe_point(starts), (rows, 1)))
-    keys = jax.random.split(jax.random.key(0, impl=KEY_IMPL), rows) if objective.calling.has_key else None
-    return np.asarray(_call(program, xs, keys)[0][0], float).ravel().tolist()
+    key = np.asarray(jax.random.key_data(jax.random.split(jax.random.key(0, impl=KEY_IMPL), 1)))
+    return objective.values_at(_probe_point(starts)[None], key, problem.setup.shapes)[0].ravel().tolist()

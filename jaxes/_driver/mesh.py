@@ -103,4 +103,4 @@ class MeshEvaluator(TracedEvaluator):
 
     def _program(self) -> tuple[Any, tuple[Any, ...]]:
         static = self.mesh, self.by_trial, self.calling, self.kept
-        return compiled(_run_on_mesh, 0, 1, 2, 3, work=self.work), static
+        return compiled(_run_on_mesh, 0, 1, 2, 3, work=self.work, tree=self.searched), static

@@ -18,4 +18,18 @@ def _transpose_factors(arrays: Arrays) -> Arrays:
     return migrated
 
 
-MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _transpose_factors}  # by the version that they read
+def _converged_at_best(arrays: Arrays) -> Arrays:
+    """`converged` said whether any run had. It is now the status of one that did at the best point."""
+    if not {"earlier/converged", "earlier/state/status", "wave/trials"} <= arrays.keys():
+        return arrays
+    status = arrays["earlier/state/status"]
+    known = np.isin(status, (2, 3, 4)) & (arrays["earlier/state/best/value"] == arrays["earlier/best/value"])
+    return arrays | {
+        "earlier/converged": np.where(known, status, np.int32(0)),
+        "earlier/misses": np.zeros(len(status), np.int32),
+        "earlier/swept": np.zeros(len(status), bool),
+    }
+
+
+# By the version that they read.
+MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _transpose_factors, 2: _converged_at_best}

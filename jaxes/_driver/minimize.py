@@ -1,6 +1,5 @@
 """The front door."""
 
-import dataclasses
 import math
 import os
 import time
@@ -13,12 +12,14 @@ import jax
 from jaxes._core import options
 from jaxes._core.stop import Stop
 from jaxes._core.strategy import Strategy
+from jaxes._driver.archive import read_path
 from jaxes._driver.choose import is_auto
 from jaxes._driver.problem import read_problem
 from jaxes._driver.result import Result
 from jaxes._driver.solve import solve
+from jaxes._driver.starts import Guess
 from jaxes._driver.step import Calling, Step
-from jaxes._driver.turns import automatic_restarts
+from jaxes._driver.turns import with_own_runs
 
 
 def read_deadline(timeout: Any) -> float:
@@ -121,10 +122,11 @@ def minimize(
         >>> result.summary().successes
         4
     """
-    deadline = read_deadline(timeout)
+    deadline, path = read_deadline(timeout), None if checkpoint is None else read_path(checkpoint)
+    from_guess = isinstance(x0, Guess)
     problem = read_problem(
         fun,
-        x0,
+        x0.x0 if from_guess else x0,
         sigma0,
         method=method,
         calling=Calling(has_key, has_aux, vectorized, share_key, slice_size),
@@ -152,6 +154,5 @@ def minimize(
         raise ValueError(
             f"{problem.setup.strategy.name} is for several objectives; use jaxes.minimize_multi."
         )
-    if is_auto(method) and restarts is None and problem.restarts:
-        problem = dataclasses.replace(problem, restarts=automatic_restarts(problem), own_restarts=True)
-    return solve(problem, deadline=deadline, progress=progress, callback=callback, checkpoint=checkpoint)
+    problem = with_own_runs(problem, is_auto(method), from_guess, restarts)
+    return solve(problem, deadline=deadline, progress=progress, callback=callback, checkpoint=path)

@@ -13,11 +13,13 @@ import numpy as np
 from jaxes._core import options
 from jaxes._core.space import read_space
 from jaxes._core.strategy import Strategy, find_option, layers, takes_option, with_options
+from jaxes._driver.archive import read_path
 from jaxes._driver.choose import read_method
 from jaxes._driver.front import Front
+from jaxes._driver.host_calls import Failure
 from jaxes._driver.minimize import read_deadline
-from jaxes._driver.plain import Call, Failure, call_all
 from jaxes._driver.problem import Problem, read_problem
+from jaxes._driver.settings import Settings
 from jaxes._driver.shapes import shapes_of
 from jaxes._driver.solve import solve
 from jaxes._driver.step import Calling, Step, as_values
@@ -40,12 +42,10 @@ def _count_objectives(problem: Problem) -> int:
     objective, starts = problem.objective, problem.setup.starts
     calling = objective.calling
     if objective.fallback is None:
-        shape = objective.trace(problem.setup.shapes).outputs[0].shape[1:]
+        shape = objective.program(problem.setup.shapes).outputs[0].shape[1:]
     else:
-        point, key = (leaf[None] if calling.vectorized else leaf for leaf in (starts.mean, starts.seed))
-        call = Call(objective.fun, objective.args, objective.forgiving, problem.setup.x64)
-        job = starts.layout.for_host(point), key if calling.has_key else None
-        (output,) = call_all(call, [job], objective.executor)
+        keys, row = starts.seed[None] if calling.has_key else None, slice(1) if calling.vectorized else 0
+        (output,) = objective.on_host(problem.setup.shapes).outputs(starts.mean[None], keys, [row])
         if isinstance(output, Failure):
             raise ValueError(
                 "fun raised at x0, so pass objectives= to say how many it has."
@@ -62,7 +62,7 @@ def _count_objectives(problem: Problem) -> int:
 def _with_objectives(problem: Problem) -> Problem:
     """The problem, with a strategy that knows how many objectives there are."""
     setup = problem.setup
-    with jax.enable_x64(setup.x64):
+    with Settings.for_search(setup.x64).applied():
         strategy = with_options(setup.strategy, objectives=_count_objectives(problem))
         setup = dataclasses.replace(setup, strategy=strategy, shapes=shapes_of(strategy, setup.starts.layout))
     return dataclasses.replace(problem, setup=setup)
@@ -115,7 +115,7 @@ def minimize_multi(
         >>> front.fun.shape, round(front.hypervolume([2, 2]), 1)
         ((20, 2), 3.3)
     """
-    deadline = read_deadline(timeout)
+    deadline, path = read_deadline(timeout), None if checkpoint is None else read_path(checkpoint)
     problem = read_problem(
         fun,
         x0,
@@ -147,14 +147,12 @@ def minimize_multi(
     problem = dataclasses.replace(_with_objectives(problem) if unknown else problem, budget=budget - probes)
 
     def front(result: Any) -> Front:
-        with jax.enable_x64(problem.setup.x64):
+        with Settings.for_search(problem.setup.x64).applied():
             return Front._of(result, probes)
 
     try:
         watch = None if callback is None else lambda result: callback(front(result))
-        return front(
-            solve(problem, deadline=deadline, progress=progress, callback=watch, checkpoint=checkpoint)
-        )
+        return front(solve(problem, deadline=deadline, progress=progress, callback=watch, checkpoint=path))
     except Exception as error:
         if hasattr(error, "jaxes_result"):
             error.jaxes_result = front(error.jaxes_result)

@@ -1,45 +1,30 @@
-"""The user's objective: tracing it, and deciding whether it must run as plain Python."""
+"""The user's objective, traced or as plain Python."""
 
 import dataclasses
 from collections.abc import Callable
-from concurrent.futures import Executor
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxes._core.memory import check_results_fit, tree_bytes
-from jaxes._core.options import x64_is_on
+from jaxes._core.start import KEY_IMPL
 from jaxes._core.strategy import Strategy
+from jaxes._driver.compiling import call_once
 from jaxes._driver.evaluator import Evaluator
 from jaxes._driver.history import LENGTH
+from jaxes._driver.host_calls import Caller, Fallback
+from jaxes._driver.host_objective import HostObjective
 from jaxes._driver.mesh import MeshEvaluator
-from jaxes._driver.plain import Call, Fallback, PlainEvaluator
+from jaxes._driver.plain import PlainEvaluator
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling
+from jaxes._driver.trace_checks import UserFunction
 from jaxes._driver.traced import TracedEvaluator
-from jaxes._driver.tracing import trace_objective, trace_record
+from jaxes._driver.tracing import for_rows, objective_function, trace_record
 
 _ENTRY_BYTES = 24  # of nfev, fun and sigma in a history
-_ADVICE = "so it runs as plain Python, which is slower. Pass jit=False to say that this is meant."
-
-
-def blames_tracing(error: BaseException | None) -> bool:
-    """Whether an error says that the function was given tracers, or immutable arrays."""
-    if error is None:
-        return False
-    named = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) or any(
-        word in str(error) for word in ("Tracer", "Traced", "JAX arrays")
-    )
-    return named or blames_tracing(error.__cause__ or error.__context__)
-
-
-def fallback_for(name: str, error: Exception | None) -> Fallback:
-    """Why a function runs as plain Python: tracing raised `error`, or gave two different programs."""
-    if error is None:
-        return Fallback(f"{name} differs from one trace to the next, as when it draws NumPy noise, {_ADVICE}")
-    cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-    return Fallback(f"JAX cannot trace {name} ({cause}), {_ADVICE}", None if blames_tracing(error) else error)
 
 
 @dataclasses.dataclass
@@ -49,12 +34,11 @@ class Objective:
     fun: Callable[..., Any]
     args: tuple[Any, ...]
     calling: Calling
-    executor: Executor | None
-    forgiving: bool  # whether an exception counts as no value
+    caller: Caller
     fallback: Fallback | None  # None while it is traced
     mesh: Any = None
     trials: int = 1
-    _latest: tuple[Any, Program] | None = None
+    checked: Program | None = None  # its trace for one point or, if it is vectorized, for the first sample
 
     @property
     def by_trial(self) -> bool:
@@ -66,25 +50,64 @@ class Objective:
         entry = _ENTRY_BYTES + (tree_bytes(record.outputs) if record else 0)
         check_results_fit(self.trials, shapes.state, LENGTH * entry if history else 0)
 
-    def trace(self, shapes: Shapes) -> Program:
-        """The objective for a sample of these shapes, or a slice of one, traced now."""
+    def rows(self, shapes: Shapes) -> int:
+        """How many points of a sample one device evaluates together."""
         rows = self.calling.rows_at_once(shapes.size, shapes.slice_size)
-        rows = rows if self.mesh is None or self.by_trial else -(-rows // self.mesh.size)
-        program = trace_objective(self.fun, self.args, self.calling, shapes.state.layout, rows)
-        self._latest = shapes, program
-        return program
+        return rows if self.mesh is None or self.by_trial else -(-rows // self.mesh.size)
+
+    def function(self, shapes: Shapes) -> UserFunction:
+        """The objective, to be traced and checked for a sample of these shapes."""
+        return objective_function(self.fun, self.args, self.calling, shapes.state.layout, self.rows(shapes))
+
+    def program(self, shapes: Shapes) -> Program:
+        """The objective for a sample of these shapes, or a slice of one."""
+        assert self.checked is not None
+        if self.calling.vectorized and len(self.checked.outputs[0]) != self.rows(shapes):
+            return self.function(shapes).trace()
+        return for_rows(self.checked, self.calling, self.rows(shapes))
+
+    def on_host(self, shapes: Shapes) -> HostObjective:
+        """The objective as plain Python."""
+        assert self.fallback is not None
+        return HostObjective(self.fun, self.args, self.calling, self.caller, self.fallback, shapes)
 
     def evaluator(self, strategy: Strategy, shapes: Shapes, history: Any) -> Evaluator:
         """The evaluator for a strategy of these shapes."""
-        if self.fallback is None:
-            program = self._latest[1] if self._latest and self._latest[0] is shapes else self.trace(shapes)
-            if callable(history):
-                self.check_results_fit(shapes, history, trace_record(history, strategy, shapes, program))
-            parts = strategy, shapes, program, self.calling, history
-            return (
-                TracedEvaluator(*parts)
-                if self.mesh is None
-                else MeshEvaluator(self.mesh, self.by_trial, *parts)
-            )
-        call = Call(self.fun, self.args, self.forgiving, x64_is_on())
-        return PlainEvaluator(strategy, shapes, call, self.calling, history, self.executor, self.fallback)
+        if self.fallback is not None:
+            return PlainEvaluator(strategy, self.on_host(shapes), history)
+        program = self.program(shapes)
+        if callable(history):
+            self.check_results_fit(shapes, history, trace_record(history, strategy, shapes, program))
+        parts = strategy, shapes, program, self.calling, history
+        if self.mesh is None:
+            return TracedEvaluator(*parts)
+        return MeshEvaluator(self.mesh, self.by_trial, *parts)
+
+    def values_at(
+        self, points: np.ndarray, keys: np.ndarray, shapes: Shapes, together: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values of flat points outside of any run, and which were made before the deadline.
+
+        `keys` has the data of one for each point. A traced objective takes up to `together` at a time.
+        """
+        if self.fallback is not None:
+            given = keys if self.calling.has_key else None
+            values, _, done = self.on_host(shapes).evaluate(points, given, np.ones(len(points), int))
+            return values, done
+        assert self.checked is not None
+        program, layout = self.checked, shapes.state.layout
+        alike = not (self.calling.has_key or program.has_callback) and np.all(points == points[0])
+        count = 1 if alike else len(points)
+        rows = len(program.outputs[0]) if self.calling.vectorized else min(count, together)
+        batches: Any = np.minimum(np.arange(-(-count // rows) * rows), count - 1).reshape(-1, rows)
+        if rows == 1 and not self.calling.vectorized:  # as it was compiled to be checked
+            batches = batches[:, 0]
+        else:
+            program = for_rows(program, self.calling, rows)
+
+        def of_batch(batch: Any) -> np.ndarray:
+            key = jax.random.wrap_key_data(keys[batch], impl=KEY_IMPL) if self.calling.has_key else None
+            return np.asarray(call_once(program, layout.unravel(points[batch]), key)[0], float)
+
+        values = np.reshape(list(map(of_batch, batches)), (batches.size, *shapes.value_shape))[:count]
+        return np.broadcast_to(values, (len(points), *shapes.value_shape)), np.ones(len(points), bool)

@@ -4,29 +4,27 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxes._core import count, options
-from jaxes._core.layout import as_arrays
-from jaxes._core.options import x64_is_on
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, check_start, takes_option
 from jaxes._driver import restarts as restart_rules
 from jaxes._driver.choose import choose, read_method
 from jaxes._driver.constrain import Constraining
+from jaxes._driver.host_calls import Caller, Fallback
 from jaxes._driver.mesh import read_mesh
-from jaxes._driver.objective import Objective, fallback_for
-from jaxes._driver.plain import Fallback
+from jaxes._driver.objective import Objective
+from jaxes._driver.precision import Precision, check_fits_32_bits, precisions
 from jaxes._driver.run import read_args, read_target
+from jaxes._driver.settings import Settings, at_top_level
 from jaxes._driver.shapes import Shapes, shapes_of
 from jaxes._driver.spaces import space_of
 from jaxes._driver.starts import Starts, first_start, read_seed
-from jaxes._driver.steady import is_steady
 from jaxes._driver.step import Calling, ReturnError
+from jaxes._driver.trace_checks import PrecisionError, UntraceableError, check_precision
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,55 +50,51 @@ class Problem:
     history: Any
     constraining: Constraining
     own_restarts: bool = False  # whether "auto" chose the rule, which depends on the budget
-
-
-def _precisions(first: Any, dtype: Any) -> list[tuple[bool, Any]]:
-    """The settings of x64 and the dtype to try, in order."""
-    x64 = x64_is_on()
-    if dtype is not None:
-        if np.dtype(dtype) not in (np.float32, np.float64):
-            raise ValueError(f"dtype must be float32, float64 or None, not {np.dtype(dtype)}.")
-        return [(x64 or np.dtype(dtype) == np.float64, np.dtype(dtype))]
-    arrays = [leaf for leaf in jax.tree.leaves(as_arrays(first)) if hasattr(leaf, "dtype")]
-    from_jax = [array for array in arrays if isinstance(array, jax.Array)]
-    if x64 or from_jax:
-        return [(x64 or any(array.dtype == np.float64 for array in from_jax), None)]
-    floats = [array.dtype for array in arrays if array.dtype.kind == "f"]
-    return [(True, None), (False, None)] if not floats or np.float64 in floats else [(False, None)]
+    evaluates_start: bool = False
+    confirming: restart_rules.Confirming = restart_rules.NO_CONFIRMING
 
 
 def _settle(
-    objective: Objective, set_up: Callable[[bool, Any], Setup], precisions: list[Any], jit: Any
+    objective: Objective, set_up: Callable[[Precision], Setup], choices: list[Precision], jit: Any
 ) -> Setup:
-    """The first set-up in which the objective can be traced; failing that, one for plain Python."""
-    setups, failures = [], []
-    for x64, dtype in precisions:
-        with jax.enable_x64(x64):
-            setup = set_up(x64, dtype)
-            setups.append(setup)
-            if objective.fallback is None and setup.starts.layout.needs_host:
+    """The first set-up in which a trace is the user's objective; failing that, one for plain Python."""
+    users_x64, first = options.x64_is_on(), None
+    failures: list[Exception] = []
+    queue = [(choice, choice.x64 and choice != choices[-1]) for choice in choices]
+    for choice, may_wait in queue:
+        with Settings.for_search(choice.x64).applied():
+            setup = set_up(choice)
+            first, starts = first or setup, setup.starts
+            if objective.fallback is None and starts.layout.needs_host:
                 objective.fallback = Fallback()
             if objective.fallback is not None:
                 return setup
+            function = objective.function(setup.shapes)
             try:
-                program = objective.trace(setup.shapes)
+                check_fits_32_bits((objective.args, None if starts.is_random else starts.x0))
+                objective.checked = program = function.trace() if jit else function.traced()
+                if may_wait and program.draws_random_numbers:  # a key gives other numbers under x64
+                    queue.append((choice, False))
+                    continue
+                check_precision(program, users_x64)
+                objective.program(setup.shapes)
+                if not jit:
+                    function.check(program, starts.probes())
+                return setup
             except ReturnError:
                 raise
             except Exception as error:
+                function.raise_if_bug(error)
                 failures.append(error)
-                continue
-            if jit is None and not is_steady(objective.fun, program, partial(objective.trace, setup.shapes)):
-                objective.fallback = fallback_for("fun", None)
-                return setups[0]
-            # A key gives other numbers under x64, which would change the user's function.
-            if not (program.draws_random_numbers and len(setups) < len(precisions)):
-                return setup
-    if len(failures) < len(setups):
-        return setups[0]
-    if jit:
-        raise failures[-1]
-    objective.fallback = fallback_for("fun", failures[-1])
-    return setups[0]
+                objective.checked = None
+                if isinstance(error, UntraceableError):
+                    break
+    cause = next((failure for failure in failures if isinstance(failure, PrecisionError)), failures[-1])
+    if jit or (isinstance(cause, PrecisionError) and objective.caller.settings["enable_x64"] != users_x64):
+        raise function.refusal(cause)
+    objective.fallback = function.fallback(cause)
+    assert first is not None
+    return first
 
 
 def _read_objective(
@@ -114,7 +108,8 @@ def _read_objective(
     if jit is not None and options.flag("jit", jit) and (executor is not None or forgiving):
         raise ValueError("executor and on_error are for plain Python objectives; leave jit=True out.")
     plain = executor is not None or forgiving or (jit is not None and not jit)
-    return Objective(fun, read_args(args), calling, executor, forgiving, Fallback() if plain else None)
+    caller = Caller(executor, forgiving, Settings.current())
+    return Objective(fun, read_args(args), calling, caller, Fallback() if plain else None)
 
 
 def _read_restarts(restarts: Any, automatic: bool, setup: Setup) -> str | None:
@@ -172,6 +167,8 @@ def read_problem(
     mesh: Any = None,
 ) -> Problem:
     """The problem that these arguments of `minimize` describe. `timed`: there is a timeout."""
+    if not at_top_level():
+        raise TypeError("minimize runs on the host. Inside jit, vmap or grad, use jaxes.run.")
     objective = _read_objective(fun, args, calling, jit, executor, on_error)
     constraining = Constraining.read(ineq, eq, eq_tol, objective, jit)
     named = read_method(method)
@@ -188,22 +185,25 @@ def read_problem(
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds  # as from zip; they are read twice
     space = space_of(named, space)
 
-    def set_up(x64: bool, dtype: Any) -> Setup:
-        starts = Starts.read(x0, sigma0, bounds, space, dtype, seed)
+    def set_up(precision: Precision) -> Setup:
+        starts = Starts.read(x0, sigma0, bounds, space, precision.dtype, seed)
         strategy = constraining.attach(choose(named, starts), starts)
         check_start(strategy, starts.layout, starts.mean)
-        return Setup(x64, starts, strategy, shapes_of(strategy, starts.layout))
+        return Setup(precision.x64, starts, strategy, shapes_of(strategy, starts.layout))
 
-    precisions = constraining.precisions(
-        named,
-        _precisions(first_start(x0, seed), dtype),
-        lambda: Starts.read(x0, sigma0, bounds, space, None, seed).layout,
-    )
-    setup = _settle(objective, set_up, precisions, jit)
+    choices, objective.caller.settings["enable_x64"] = precisions(first_start(x0, seed), dtype)
+    with Settings.for_search(options.x64_is_on()).applied():
+        choices = constraining.precisions(
+            named, choices, lambda: Starts.read(x0, sigma0, bounds, space, dtype, seed).layout
+        )
+    setup = _settle(objective, set_up, choices, jit)
     if mesh is not None and (objective.fallback is not None or constraining.on_host):
         raise ValueError("A mesh needs functions that JAX can trace; for plain Python, pass executor=.")
     objective.check_results_fit(setup.shapes, history)
     budget = _read_budget(max_evals, timed or endless, setup)
     restarts = _read_restarts(restarts, named is None and max_evals is not None, setup)
     rules = rules.with_restarts() if restarts and stop is True else rules
+    rules = rules.in_unknown_units(named is None or sigma0 is None)
+    if calling.has_key and (calling.share_key or not restarts):  # a restart loses nothing that a run found
+        rules = rules.with_noise(shared=calling.share_key is not None)
     return Problem(setup, objective, trials, rules, budget, restarts, history, constraining)

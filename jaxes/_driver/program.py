@@ -4,6 +4,7 @@ Keying compilations on the function object would miss a changed global, and reco
 lambda. A program is traced anew in each call, and compiles again only if its operations differ.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -17,30 +18,43 @@ from jaxes._core.memory import tree_bytes
 from jaxes._core.options import x64_is_on
 from jaxes._math import control
 
-# Derivative rules are new closures in each trace, and belong to the operations that they accompany.
-_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+# These are new closures in each trace, and do not change a value: they say how to differentiate, or have been
+# traced into another parameter.
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy", "computation"}
 _LAPACK = {
     *("cholesky", "cholesky_update", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product"),
     *("lu", "ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
 }
 _LOOPS = "scan", "while", "scatter", "conv_"
+_SHORT = 100  # operations
 
 Rule = Callable[[Any], Callable[..., Any] | None]  # of an equation
 
 
-def _fingerprint(value: Any) -> Hashable:
-    """Something hashable that is equal for jaxprs, and parts of them, that compute the same."""
+def _params(equation: Any) -> dict[str, Any]:
+    """Those that decide its value. From JAX 0.11, some primitives keep theirs in an object."""
+    params = equation.params["_prim"].pp_params() if "_prim" in equation.params else equation.params
+    return {name: value for name, value in params.items() if name not in _RULES}
+
+
+def _fingerprint(value: Any, by_identity: bool = True) -> Hashable:
+    """Something hashable that is equal for jaxprs, and parts of them, that compute the same.
+
+    A Python function in one, such as a callback, counts `by_identity` or else not at all.
+    """
     if isinstance(value, core.ClosedJaxpr) and value.consts:
-        return _jaxpr_fingerprint(value.jaxpr), _fingerprint(value.consts)
+        return _jaxpr_fingerprint(value.jaxpr, by_identity), _fingerprint(value.consts)
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        return _jaxpr_fingerprint(getattr(value, "jaxpr", value))
+        return _jaxpr_fingerprint(getattr(value, "jaxpr", value), by_identity)
     if isinstance(value, tuple | list):
-        return tuple(map(_fingerprint, value))
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return tuple(_fingerprint(item, by_identity) for item in value)
+    if isinstance(value, jax.Array) and _is_key(value):
         return _fingerprint(jax.random.key_data(value))
     if hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value)
         return array.dtype, array.shape, array.tobytes()
+    if callable(value) and not by_identity:
+        return type(value).__name__
     try:
         hash(value)
     except TypeError:
@@ -48,7 +62,7 @@ def _fingerprint(value: Any) -> Hashable:
     return value
 
 
-def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
+def _jaxpr_fingerprint(jaxpr: Any, by_identity: bool) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def atom(var: Any) -> Hashable:
@@ -61,13 +75,20 @@ def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
         (
             equation.primitive,
             tuple(map(atom, [*equation.invars, *equation.outvars])),
-            tuple(
-                (name, _fingerprint(value)) for name, value in equation.params.items() if name not in _RULES
-            ),
+            tuple((name, _fingerprint(value, by_identity)) for name, value in _params(equation).items()),
         )
         for equation in jaxpr.eqns
     )
     return inputs, equations, tuple(map(atom, jaxpr.outvars))
+
+
+def _is_key(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
+
+
+def _has_64_bits(variables: Any) -> bool:
+    kinds = (var.aval for var in variables if hasattr(var.aval, "dtype"))
+    return any(not _is_key(kind) and kind.dtype.itemsize >= 8 for kind in kinds)
 
 
 def _equations(value: Any) -> Iterator[Any]:
@@ -77,7 +98,7 @@ def _equations(value: Any) -> Iterator[Any]:
     elif isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         for equation in value.eqns:
             yield equation
-            yield from _equations(list(equation.params.values()))
+            yield from _equations(list(_params(equation).values()))
 
 
 def _needed(jaxpr: Any) -> list[Any]:
@@ -118,19 +139,23 @@ def _lift_numbers(closed: Any) -> tuple[Any, list[Any]]:
 class _Code:
     """The static part of a program."""
 
-    def __init__(self, jaxpr: Any, outputs: Any) -> None:
+    def __init__(self, jaxpr: Any, outputs: Any, derivative: Any = None) -> None:
         self.jaxpr = jaxpr
         self.outputs = outputs
-        self.fingerprint = _fingerprint(jaxpr), jax.tree.structure(outputs)
+        self.fingerprint = _fingerprint((jaxpr, derivative)), jax.tree.structure(outputs)
         self.hash = hash(self.fingerprint)
 
     @functools.cached_property
+    def equations(self) -> list[Any]:
+        return list(_equations(self.jaxpr))
+
+    @functools.cached_property
     def primitives(self) -> set[str]:
-        return {equation.primitive.name for equation in _equations(self.jaxpr)}
+        return {equation.primitive.name for equation in self.equations}
 
     @functools.cached_property
     def arrays(self) -> list[Any]:
-        kinds = {var.aval for e in _equations(self.jaxpr) for var in (*e.invars, *e.outvars)}
+        kinds = {var.aval for e in self.equations for var in (*e.invars, *e.outvars)}
         return [kind for kind in kinds if hasattr(kind, "dtype")]
 
     @functools.cached_property
@@ -168,6 +193,16 @@ class Program:
         code, fixed = _mapped(self.code, len(self.numbers), rows, x64_is_on())
         return Program(code, [*fixed, *self.numbers])
 
+    def with_derivative_rules(self, point: Any) -> "Program":
+        """The program of one array, told apart from one that differs only in a custom derivative."""
+        if all(_params(e).keys() == e.params.keys() for e in self.code.equations):
+            return self
+        derivatives = []
+        for mode in (jax.jacfwd, jax.jacrev):
+            with contextlib.suppress(Exception):  # JAX has no one error for an operation without a derivative
+                derivatives.append(jax.make_jaxpr(lambda f, x, mode=mode: mode(f)(x))(self, point))
+        return Program(_Code(self.code.jaxpr, self.outputs, derivatives), self.numbers)
+
     def rewritten(self, rule: Rule) -> "Program":
         """The program with each operation for which `rule` has an equal function replaced by that."""
         return Program(_rewritten(self.code, rule, x64_is_on()), self.numbers)
@@ -183,9 +218,37 @@ class Program:
         return self.code.outputs
 
     @property
+    def _draws(self) -> list[Any]:
+        draws = [e for e in self.code.equations if e.primitive.name.startswith(("random_", "rng_"))]
+        return [e for e in draws if not any(_is_key(var.aval) for var in e.outvars)]
+
+    @property
     def draws_random_numbers(self) -> bool:
-        """Whether it draws from a JAX key; the draws then depend on whether x64 is on."""
-        return "random_bits" in self.code.primitives
+        """Whether it draws from a JAX key."""
+        return bool(self._draws)
+
+    @property
+    def draws_64_bits_from_own_key(self) -> bool:
+        """Whether it has a key besides those that it is given, whose numbers are others with x64 off."""
+        has_own = {"random_seed", "random_wrap"} & self.code.primitives or any(map(_is_key, self.numbers))
+        given = any(_is_key(var.aval) for var in self.code.jaxpr.invars[len(self.numbers) :])
+        return bool(has_own or not given) and any(_has_64_bits(e.outvars) for e in self._draws)
+
+    @property
+    def calls_back_in_64_bits(self) -> bool:
+        """Whether a callback exchanges such values. XLA calls it from a thread with its own settings."""
+        calls = (e for e in self.code.equations if "callback" in e.primitive.name and e.outvars)
+        return any(_has_64_bits([*e.invars, *e.outvars]) for e in calls)
+
+    @property
+    def takes_extremes(self) -> bool:
+        """Whether it takes the maximum or minimum of an array."""
+        return not self.code.primitives.isdisjoint(("reduce_max", "reduce_min"))
+
+    @property
+    def is_short(self) -> bool:
+        """Whether it compiles and runs in a moment."""
+        return len(self.code.equations) <= _SHORT and self.code.primitives.isdisjoint(("scan", "while"))
 
     @property
     def has_callback(self) -> bool:
@@ -208,13 +271,15 @@ class Program:
         return self.code.largest_bytes
 
     @property
-    def is_float64(self) -> bool:
-        """Whether it works on no floats with fewer digits."""
-        return all(a.dtype == np.float64 for a in self.code.arrays if jnp.issubdtype(a.dtype, jnp.floating))
+    def rounding(self) -> float:
+        """The relative precision of the coarsest floats that it works on."""
+        floats = {a.dtype for a in self.code.arrays if jnp.issubdtype(a.dtype, jnp.inexact)}
+        return max(float(jnp.finfo(dtype).eps) for dtype in (np.float64, *floats))
 
     def agrees_with(self, other: "Program") -> bool:
         """Whether two traces of one function are the same. They are not if it draws NumPy noise."""
-        same_code = self.has_callback or self.code == other.code  # a callback is a new object in each trace
+        ours, theirs = self.code, other.code
+        same_code = ours == theirs or _fingerprint(ours.jaxpr, False) == _fingerprint(theirs.jaxpr, False)
         return same_code and all(
             a is b or _fingerprint(a) == _fingerprint(b) for a, b in zip(self.numbers, other.numbers)
         )

@@ -1,6 +1,6 @@
 """The rules that say with which method, population, step size and start a trial goes on."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,10 @@ KINDS = ("ipop", "bipop")  # that users can name
 TURNS, NOISY = "turns", "noisy"  # of "auto". The latter is IPOP from the best point, with adaptive rates.
 AXES_FIRST = "axes first"  # also of "auto": IPOP after one search along the axes
 MOST_DOUBLINGS = 9
-COORDINATES, QUASI_NEWTON = -2, -1  # in place of a number of doublings: the run is this scout's
+SWEEP, COORDINATES, QUASI_NEWTON = -3, -2, -1  # in place of a number of doublings: the run is this scout's
 
 _SCOUT_LIMIT = 300  # evaluations for each dimension
+_MOST_RETRIES, _NARROWING = 4, 100
 _MOST_SMALL_RUNS = 30  # for each large one, since every run costs the host some milliseconds
 
 
@@ -31,6 +32,35 @@ class NextRun(NamedTuple):
     limit: np.ndarray  # on its evaluations
     large: np.ndarray
     from_best: np.ndarray  # whether it starts at the best point so far, and not as the first run did
+
+
+class Confirming(NamedTuple):
+    """The runs that make sure of the best point. They come before any that a restart rule asks for."""
+
+    retries: bool = False  # ever narrower runs from it, while they end elsewhere
+    sweep: int = 0  # the points that try other discrete values, once a run has converged at it
+    whole: bool = False  # whether those are the whole space, so that nothing else counts as converged
+    first: bool = False  # whether they take the place of the method
+
+    def due(self, totals: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The trials whose next run is a retry, and those for which it is the sweep."""
+        missed = (totals.converged == 0) & (totals.misses > 0) & (totals.misses <= _MOST_RETRIES)
+        unswept = ~totals.swept & ((totals.converged != 0) | self.whole)
+        return missed & self.retries, unswept & (self.sweep > 0)
+
+    def instead_of(self, run: NextRun, retry: np.ndarray, sweep: np.ndarray, misses: Any) -> NextRun:
+        """`run`, with these trials' runs replaced."""
+        either = retry | sweep
+        return NextRun(
+            doublings=np.where(sweep, SWEEP, np.where(retry, 0, run.doublings)),
+            sigma_factor=np.where(retry, float(_NARROWING) ** -misses, np.where(sweep, 1, run.sigma_factor)),
+            limit=np.where(sweep, self.sweep + 1, np.where(retry, count.LARGEST, run.limit)),
+            large=run.large & ~either,
+            from_best=run.from_best | either,
+        )
+
+
+NO_CONFIRMING = Confirming()
 
 
 def next_run(kind: str | None, accounts: Accounts, uniforms: np.ndarray, dim: int) -> NextRun:

@@ -5,10 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes._driver.settings import on_cpu
+
 
 def fetch(tree: Any) -> Any:
     """The arrays of a device on the host. On a CPU they are there, and asking for copies would be slow."""
-    return jax.tree.map(np.asarray, tree) if jax.default_backend() == "cpu" else jax.device_get(tree)
+    return jax.tree.map(np.asarray, tree) if on_cpu() else jax.device_get(tree)
 
 
 def take(tree: Any, rows: Any) -> Any:

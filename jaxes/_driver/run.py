@@ -4,15 +4,20 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
+import numpy as np
 
 from jaxes._core import options
 from jaxes._core.state import State
 from jaxes._core.stop import Rules, Stop, judge
 from jaxes._core.strategy import Strategy, bind, check_state, check_strategy
+from jaxes._driver.compiling import compiled
+from jaxes._driver.precision import check_fits_32_bits
+from jaxes._driver.program import Program
+from jaxes._driver.settings import at_top_level
 from jaxes._driver.shapes import shapes_of
 from jaxes._driver.step import Batched, Calling, Step, batched, step
-from jaxes._driver.tracing import trace_objective, trace_record
+from jaxes._driver.trace_checks import PrecisionError, UntraceableError, UserFunction
+from jaxes._driver.tracing import for_rows, objective_function, trace_record
 from jaxes._math import control
 from jaxes._math.batching import in_shard_map, vary_with
 
@@ -39,7 +44,19 @@ def _scan(
     return control.scan(body, judge(method, state, rules), length=length)
 
 
-_compiled_scan = jax.jit(_scan, static_argnums=(0, 1))
+def _traced(function: UserFunction, point: np.ndarray) -> Program:
+    """The objective, unless its trace would be another function."""
+    try:
+        check_fits_32_bits(function.args, whole_units=False)
+        program = function.traced(strict=False)
+        if not options.is_traced(program):
+            function.check_indices(program, point)
+    except (UntraceableError, PrecisionError) as error:
+        advice = "set JAX_ENABLE_X64=1" if isinstance(error, PrecisionError) else "see has_key and args"
+        raise TypeError(
+            f"run cannot compile fun, since it {error}; {advice}, or use jaxes.minimize."
+        ) from None
+    return program
 
 
 def run(
@@ -87,16 +104,18 @@ def run(
     layout = check_state(state, single=True).layout
     calling = Calling(has_key, has_aux, vectorized, share_key, slice_size)
     args, rules = read_args(args), Rules.of(stop, read_target(target))
+    rules = rules.with_noise(shared=share_key is not None) if has_key else rules
     if record is not None and not callable(record):
         raise TypeError(f"record must be a function of a step, not {record!r}.")
 
     if not options.is_traced((check_strategy(es), state, args, rules)) and not in_shard_map():
         shapes = shapes_of(es, layout)
-        objective = trace_objective(
-            fun, args, calling, layout, calling.rows_at_once(shapes.size, shapes.slice_size)
-        )
+        rows = calling.rows_at_once(shapes.size, shapes.slice_size)
+        function = objective_function(fun, args, calling, layout, rows)
+        objective = for_rows(_traced(function, np.zeros(layout.dim, layout.dtype)), calling, rows)
         programs = objective, trace_record(record, es, shapes, objective)
         if not options.is_traced(programs):
-            return _compiled_scan(calling, length, es, *programs, state, rules)
+            scan = compiled(_scan, 0, 1, work=None, tree=(es, objective) if at_top_level() else ())
+            return scan(calling, length, es, *programs, state, rules)
     state = vary_with(state, (es, args, rules))
     return _scan(calling, length, es, batched(fun, args, calling, layout), record, state, rules)

@@ -14,6 +14,7 @@ from jaxes._driver import archive
 
 T = TypeVar("T")
 
+_LOCK_SECONDS = 10  # for which a save waits for another to the same file
 _KINDS = {"state": "a state for jaxes.load", "search": "a search for minimize(checkpoint=...)"}
 
 
@@ -47,15 +48,19 @@ def describe_layout(layout: Layout) -> list[Any]:
     return [[name, list(leaf.shape)] for name, leaf in _named(point).items()]
 
 
-def open_archive(path: Path, kind: str, setup: dict[str, Any]) -> archive.Archive:
-    """The file at `path`, if it is of this kind and has these entries in its set-up."""
+def open_archive(path: Path, kind: str) -> archive.Archive:
+    """The file at `path`, if it is of this kind."""
     found = archive.read(path)
     if found.kind != kind:
         raise ValueError(f"{path} holds {_KINDS.get(found.kind, 'something unknown')}, not {_KINDS[kind]}.")
+    return found
+
+
+def check_setup(path: Path, found: archive.Archive, setup: dict[str, Any]) -> None:
+    """Raise unless the file has these entries in its set-up."""
     for name, value in setup.items():
         if found.setup.get(name) != value:
             raise other_setup(path, f"{name} was {found.setup.get(name)}, but is now {value}")
-    return found
 
 
 class OtherSetupError(ValueError):
@@ -96,8 +101,9 @@ def save(path: str | os.PathLike[str], state: Any) -> None:
     releases of jaxes open it. A file that is not a checkpoint is never overwritten.
     """
     path = archive.read_path(path)
-    archive.check_replaceable(path)
-    archive.write(path, archive.Archive("state", _setup(state), named_arrays(state)))
+    with archive.locked(path, _LOCK_SECONDS):
+        archive.check_replaceable(path)
+        archive.write(path, archive.Archive("state", _setup(state), named_arrays(state)))
 
 
 def load(path: str | os.PathLike[str], like: T) -> T:
@@ -111,7 +117,9 @@ def load(path: str | os.PathLike[str], like: T) -> T:
         ValueError: The file is cut, damaged, not a checkpoint, or from another set-up.
     """
     path = archive.read_path(path)
-    restored = restore(path, open_archive(path, "state", _setup(like)).arrays, like)
+    found = open_archive(path, "state")
+    check_setup(path, found, _setup(like))
+    restored = restore(path, found.arrays, like)
 
     def as_before(new: np.ndarray, old: Any) -> Any:
         if _is_key(old):

@@ -18,16 +18,16 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxes._core import count
-from jaxes._core.options import x64_is_on
 from jaxes._core.state import State
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules
 from jaxes._driver.evaluator import Evaluator, Plan, Trace
+from jaxes._driver.host_calls import TimeUp
 from jaxes._driver.rows import fetch, put, take
+from jaxes._driver.settings import with_current_settings
 
 _ROUND_STEPS = 60  # at least; a finished trial idles for half a round on average
 _CHUNK_SECONDS = 0.2  # how long Ctrl-C, a timeout or a callback should have to wait
@@ -113,6 +113,7 @@ class Scheduler:
             schedule.lanes = np.full((self.plan.blocks, self.plan.lanes), EMPTY, np.int64)
             schedule.progress[...] = 0
         self.blocks: dict[int, tuple[State, Rules]] = {}
+        self.unfinished: dict[int, State | None] = {}  # by block, from a chunk that the deadline cut short
         for block in range(self.plan.blocks):
             self._load(block)
 
@@ -125,6 +126,12 @@ class Scheduler:
         """Bring the table of states up to date."""
         for block in self.blocks:
             self._store(block)
+
+    def take_unfinished(self) -> None:
+        """Count what the last chunk had found. A search cannot go on from that with the same bits."""
+        for block, states in self.unfinished.items():
+            if states is not None:
+                self._commit(block, states, None, None)
 
     def _store(self, block: int) -> None:
         trials = self.schedule.lanes[block]
@@ -158,17 +165,13 @@ class Scheduler:
 
     def chunks(self, on_trace: Callable[[np.ndarray, Trace], None], brief: bool) -> Iterator[None]:
         """Run until all trials stop, pausing after each chunk. `brief` chunks end with their round."""
-        schedule, x64 = self.schedule, x64_is_on()
+        schedule = self.schedule
         settled = len(schedule.budgets) <= self.plan.lanes * self.plan.workers  # no trial will ever move
 
         def advance(block: int, steps: int) -> tuple[State, Trace | None]:
             return self.evaluator.advance(*self.blocks[block], steps)
 
-        def in_thread(block: int, steps: int) -> tuple[State, Trace | None]:
-            with jax.enable_x64(x64):  # the setting is per thread
-                return advance(block, steps)
-
-        compiled = False
+        in_thread, compiled = with_current_settings(advance), False
         with ThreadPoolExecutor(self.plan.workers) as pool:
             while self.running.any():
                 if not self.blocks or (schedule.progress == 0 and not settled):
@@ -191,7 +194,13 @@ class Scheduler:
                 # The very first call runs alone, or each thread would compile.
                 alone = len(blocks) if min(self.plan.workers, len(blocks)) == 1 else int(not compiled)
                 compiled = True
-                results = [advance(block, steps) for block in blocks[:alone]]
+                results = []
+                for block in blocks[:alone]:
+                    try:
+                        results.append(advance(block, steps))
+                    except TimeUp as cut:
+                        self.unfinished = dict(zip(blocks, [*(states for states, _ in results), cut.states]))
+                        raise
                 results += pool.map(in_thread, blocks[alone:], itertools.repeat(steps))
                 self._pace(steps, time.perf_counter() - began)
                 with uninterrupted():

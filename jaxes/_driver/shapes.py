@@ -10,6 +10,7 @@ from jaxes._core.layout import Layout
 from jaxes._core.memory import check_state_fits, device_memory, tree_bytes
 from jaxes._core.method import Sample
 from jaxes._core.options import x64_is_on
+from jaxes._core.start import KEY_IMPL
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind
 from jaxes._math import control
@@ -27,6 +28,11 @@ class Shapes(NamedTuple):
     state: State  # of `jax.ShapeDtypeStruct`
     sample: Sample  # likewise
     trial_bytes: int  # roughly what one trial works on in a generation
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        """Of what the objective gives for one point."""
+        return () if self.objectives == 1 else (self.objectives,)
 
     @property
     def trials_that_fit(self) -> int:
@@ -48,7 +54,7 @@ def _shapes(structure: Any, leaves: tuple[Any, ...], layout: Layout, _x64: bool)
     @control.flat()
     def first_sample(strategy: Strategy, point: Any) -> tuple[State, Sample]:
         method = bind(strategy, layout)
-        state = generation.start(method, jax.random.split(jax.random.key(0)), point, point)
+        state = generation.start(method, jax.random.split(jax.random.key(0, impl=KEY_IMPL)), point, point)
         sample = generation.ask(method, state)
         values = method.zeros(method.size, method.objectives)
         completes = method.completes(state.model, sample, values[:, 0] if method.objectives == 1 else values)

@@ -5,17 +5,21 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
 
 from jaxes._core import count, options
 from jaxes._core.status import Status
+from jaxes._driver.archive import locked
 from jaxes._driver.campaign import Campaign
 from jaxes._driver.checkpoint import Checkpoint
+from jaxes._driver.host_calls import TimeUp
 from jaxes._driver.mesh import agree
 from jaxes._driver.problem import Problem
 from jaxes._driver.result import Result
+from jaxes._driver.settings import Settings
 
 _BAR_DELAY = 1.5  # seconds
 
@@ -54,7 +58,7 @@ def _progress_bar(campaign: Campaign, progress: bool | None) -> Iterator[Callabl
         yield show
 
 
-def _watch(campaign: Campaign, deadline: float, progress: bool | None, callback: Any, saver: Any) -> Status:
+def _watch(campaign: Campaign, deadline: float, progress: bool | None, callback: Any, saver: Any) -> Any:
     """Run chunks until the campaign ends, or return why it was halted."""
     with (
         _progress_bar(campaign, progress) as show,
@@ -69,7 +73,30 @@ def _watch(campaign: Campaign, deadline: float, progress: bool | None, callback:
                 halt = Status.CALLBACK
             if halt := agree(halt, campaign.problem.objective.mesh):
                 return halt
-    return Status.RUNNING
+    return None
+
+
+def _search(campaign: Campaign, saver: Any, deadline: float, progress: bool | None, callback: Any) -> Result:
+    """The result, whatever ends the search. An exception carries it."""
+    halt = Status.INTERRUPTED
+    try:
+        try:
+            halt = _watch(campaign, deadline, progress, callback, saver)
+        except TimeUp:
+            halt = Status.TIMEOUT
+        finally:
+            if saver is not None:
+                saver.save_or_warn()
+    except KeyboardInterrupt:
+        pass
+    except Exception as error:
+        so_far = campaign.result(halt, final=True)
+        if so_far.nfev.any():
+            error.jaxes_result = so_far  # type: ignore[attr-defined]
+            error.add_note("What the search had found is in this exception's `jaxes_result`.")
+        raise
+    campaign.take_unfinished()
+    return campaign.result(halt, final=True)
 
 
 def solve(
@@ -78,31 +105,20 @@ def solve(
     deadline: float = math.inf,
     progress: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
-    checkpoint: Any = None,
+    checkpoint: Path | None = None,
 ) -> Result:
     """Run a problem to its end, or until `time.monotonic()` passes `deadline`."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     progress = None if progress is None else options.flag("progress", progress)
 
-    with jax.enable_x64(problem.setup.x64):
+    lock = contextlib.nullcontext() if checkpoint is None or jax.process_index() else locked(checkpoint)
+    with Settings.for_search(problem.setup.x64).applied(), lock:
         campaign = Campaign(problem)
         saver = None if checkpoint is None else Checkpoint(checkpoint, campaign)
         if saver is None or not saver.resume():
             campaign.begin()
-        if saver is not None:
-            saver.save()  # a path that cannot be written should fail before any work is done
-        try:
-            halt = _watch(campaign, deadline, progress, callback, saver)
-        except KeyboardInterrupt:
-            halt = Status.INTERRUPTED
-        except Exception as error:
-            so_far = campaign.result(Status.INTERRUPTED, final=True)
-            if so_far.nfev.any():
-                error.jaxes_result = so_far  # type: ignore[attr-defined]
-                error.add_note("What the search had found is in this exception's `jaxes_result`.")
-            raise
-        finally:
             if saver is not None:
-                saver.save()
-        return campaign.result(halt, final=True)
+                saver.save()  # a path that cannot be written should fail before any work is done
+        problem.objective.caller.deadline = deadline
+        return _search(campaign, saver, deadline, progress, callback)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,12 +14,13 @@ from jaxes._core.start import KEY_IMPL, read_key, read_start
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind, check_start
 from jaxes._driver.compiling import once
+from jaxes._driver.default_sigma import from_start
 from jaxes._driver.rows import fetch, put, take
 from jaxes._driver.spellings import inward_box, read_bounds
 from jaxes._math import control
 from jaxes._math.threefry import fold_in, uniform
 
-_FOR_STATE, _FOR_START, _FOR_RESTART = range(3)  # the keys of a run
+_FOR_STATE, _FOR_START, _FOR_RESTART, _FOR_VALUE = range(4)  # the keys of a run
 
 
 def read_seed(seed: Any) -> np.ndarray:
@@ -46,6 +47,11 @@ def restart_uniforms(seed: np.ndarray, runs: np.ndarray) -> np.ndarray:
     return uniform(_run_keys(seed, np.arange(len(runs)), runs, _FOR_RESTART), 2)
 
 
+def value_keys(seed: np.ndarray, trials: Any, draws: Any = 0) -> np.ndarray:
+    """The data of the objective's keys, for evaluations outside of any run."""
+    return _run_keys(seed, trials, draws, _FOR_VALUE)
+
+
 @once(1)
 @control.flat()
 def _launch(strategy: Strategy, layout: Layout, keys: Array, means: Array, sigmas: Array) -> State:
@@ -55,6 +61,12 @@ def _launch(strategy: Strategy, layout: Layout, keys: Array, means: Array, sigma
 def is_function(x0: Any) -> bool:
     """Whether `x0` is a function of a key. A network is callable too, but is a pytree of arrays."""
     return callable(x0) and (jax.tree_util.all_leaves([x0]) or isinstance(x0, jax.tree_util.Partial))
+
+
+class Guess(NamedTuple):
+    """An x0 that is evaluated, and that the result is no worse than, whatever the method."""
+
+    x0: Any
 
 
 def first_start(x0: Any, seed: np.ndarray) -> Any:
@@ -73,13 +85,25 @@ class Starts:
     box: tuple[np.ndarray, np.ndarray] | None
     space: Any
     x0: Any  # as the user gave it
+    unscaled_sigma: np.ndarray | None = None  # without sigma0: what the bounds or the space alone suggest
 
     @classmethod
     def read(cls, x0: Any, sigma0: Any, bounds: Any, space: Any, dtype: Any, seed: np.ndarray) -> "Starts":
-        """From the arguments of `minimize`. A finite box supplies x0 and sigma0 where they are left out."""
+        """From the arguments of `minimize`. A finite box supplies x0, and both supply sigma0."""
+        starts = cls._read(x0, sigma0, bounds, space, dtype, seed)
+        if sigma0 is not None:
+            return starts
+        sigma, (low, high) = starts.sigma, starts.ends()
+        if x0 is not None:
+            closed = np.isfinite(low) & np.isfinite(high)
+            scaled = from_start(starts.layout, starts.mean, sigma, closed, starts.is_random)
+            plain = space.flat(lambda v: not (v._discrete or v.log)) if space else True
+            sigma = np.where(plain, scaled, sigma)
+        return dataclasses.replace(starts, sigma=sigma, unscaled_sigma=starts.sigma)
+
+    @classmethod
+    def _read(cls, x0: Any, sigma0: Any, bounds: Any, space: Any, dtype: Any, seed: np.ndarray) -> "Starts":
         first = first_start(x0, seed)
-        if options.is_traced((first, sigma0)):
-            raise TypeError("minimize runs on the host. Inside jit or vmap, use jaxes.run.")
         if bounds is None:
             layout, mean, sigma = read_start(first, sigma0, space, dtype)
             return cls(layout, seed, np.asarray(mean), np.asarray(sigma), None, space, x0)
@@ -106,8 +130,39 @@ class Starts:
             sigma = np.where(closed & (high > low), high / 4 - low / 4, sigma)
         return cls(layout, seed, np.asarray(mean), np.asarray(sigma), box, None, x0)
 
+    @property
+    def is_random(self) -> bool:
+        """Whether each run draws its own."""
+        return is_function(self.x0)
+
+    @property
+    def sigma_is_default(self) -> bool:
+        return self.unscaled_sigma is not None
+
+    @property
+    def discrete(self) -> Any:
+        """For each coordinate, whether it is."""
+        return self.space.flat(lambda variable: variable._discrete) if self.space else False
+
+    def ends(self) -> tuple[Any, Any]:
+        """The least and the greatest value of each coordinate."""
+        return self.box or (self.space.ends() if self.space else (-np.inf, np.inf))
+
+    def moved(self, point: np.ndarray, share: float) -> np.ndarray:
+        """A point that differs in every coordinate, by up to this share of sigma."""
+        step = share * self.sigma * np.sin(np.arange(1, self.layout.dim + 1))
+        return np.clip(point + step, *self.ends()).astype(self.layout.dtype)
+
+    def probes(self) -> list[np.ndarray]:
+        """Two points on either side of the first start; and two with the ends of the integers' ranges."""
+        points = [self.moved(self.mean, share) for share in (0.5, -0.5)]
+        ends = self.ends() if np.any(self.discrete) else ()
+        return points + [
+            np.where(self.discrete, *both).astype(self.layout.dtype) for both in zip(ends, points)
+        ]
+
     def _mean(self, strategy: Strategy, key: np.ndarray, run: int, scatter: bool) -> np.ndarray:
-        if is_function(self.x0):
+        if self.is_random:
             x0 = self.x0(_typed(key))
             layout, mean, _ = read_start(x0, None, self.space, self.layout.dtype)
             if (layout.treedef, layout.dim) != (self.layout.treedef, self.layout.dim):
@@ -119,14 +174,14 @@ class Starts:
         share = uniform(key, self.layout.dim)
         if self.x0 is None and self.box is None:
             return self.space.anywhere(share)
-        low, high = self.box or (self.space.ends() if self.space else (-np.inf, np.inf))
+        low, high = self.ends()
         if self.x0 is not None:
             low, high = (np.clip(self.mean + side * self.sigma, low, high) for side in (-2, 2))
         return np.clip((1 - share) * low + share * high, low, high)
 
     def means(self, strategy: Strategy, trials: np.ndarray, runs: np.ndarray, scatter: bool) -> np.ndarray:
         """The first means of these runs. `scatter` moves a restart up to 2 sigma0 away from a fixed x0."""
-        if not (runs.any() or is_function(self.x0)):
+        if not (runs.any() or self.is_random):
             return np.tile(self.mean, (len(trials), 1))
         pairs = zip(_run_keys(self.seed, trials, runs, _FOR_START), runs)
         return np.array([self._mean(strategy, *pair, scatter) for pair in pairs], self.layout.dtype)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes._core import generation, options
+from jaxes._core.integers import without_overflow
 from jaxes._core.method import Method, Sample
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
@@ -82,19 +83,42 @@ def as_called(fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, 
         value, aux = calling.split(fun(layout.complete(x), *([] if key is None else [key]), *args))
         value, rows = as_values(value, jnp), jax.tree.leaves(x)[0].shape[:1]
         if calling.vectorized and value.shape[:1] != rows:
-            raise ReturnError(
-                f"With vectorized=True, fun must return values of shape {rows}, one for each point, "
-                f"not of shape {value.shape}."
-            )
-        return value, aux
+            raise rows_error(rows[0], f"returned the shape {value.shape}")
+        return value.astype(layout.dtype) if jnp.issubdtype(value.dtype, jnp.integer) else value, aux
 
-    return call
+    def checked(x: Any, key: Array | None) -> tuple[Array, Any]:
+        if calling.vectorized and could_be_columns(x):
+            longer = jax.tree.map(
+                lambda a: jax.ShapeDtypeStruct((len(a) + 1, *a.shape[1:]), a.dtype), (x, key)
+            )
+            try:
+                jax.eval_shape(call, *longer)
+            except Exception as error:  # it may take whole populations only
+                if isinstance(error, ReturnError):
+                    raise
+        return without_overflow(call, x, key)
+
+    return checked
 
 
 def batched(fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, layout: Any) -> Batched:
     """The objective as a function of a batch of points."""
     call = as_called(fun, args, calling, layout)
     return call if calling.vectorized else jax.vmap(call)
+
+
+def could_be_columns(xs: Any) -> bool:
+    """Whether a function that sums over the wrong axis of these points would return as many values."""
+    return any(len(leaf) > 1 and len(leaf) in leaf.shape[1:] for leaf in jax.tree.leaves(xs))
+
+
+def rows_error(rows: int, what: str) -> ReturnError:
+    """For a vectorized objective that did `what` with so many points."""
+    return ReturnError(
+        f"With vectorized=True, fun must return values of shape {(rows,)}, one for each point, but it "
+        f"{what}. The points are the rows of its argument; if it takes columns, as SciPy's functions do, "
+        "pass `lambda xs: fun(xs.T)`."
+    )
 
 
 def as_values(value: Any, xp: Any) -> Any:
@@ -155,4 +179,6 @@ def step(
     fitness, aux = evaluate(method, state, sample, objective, calling)
     live = state.status == 0 if wanted is None else wanted & (state.status == 0)
     told = generation.tell(method, state, sample, fitness, rules, live, refresh)
+    if method.ends_soon:  # as for plain Python, which is not called for these rows
+        fitness = jnp.where(generation.active_rows(sample), fitness, jnp.nan)
     return Step(told, state.layout.unravel(sample.points), fitness, aux)

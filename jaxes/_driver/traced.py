@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from jaxes._core.memory import tree_bytes
-from jaxes._core.options import x64_is_on
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy
@@ -18,6 +17,7 @@ from jaxes._driver.chunk import Burst, run_chunk
 from jaxes._driver.compiling import Work, compiled, functions_in, is_tiny, work_of
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, constraints_on_host, core_count
 from jaxes._driver.program import Program
+from jaxes._driver.settings import devices, on_cpu, with_current_settings
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling, Step
 from jaxes._driver.tracing import trace_record
@@ -37,7 +37,7 @@ _TRACE_BYTES = 2**20  # for each lane and chunk
 
 
 def _on_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
+    return not on_cpu()
 
 
 def _placed(tree: Any) -> Any:
@@ -68,7 +68,8 @@ class TracedEvaluator(Evaluator):
         self.longest_chunk = self.kept or _LONGEST_CHUNK
         self.stretch = float(np.clip(shapes.trial_bytes / _FRESH_BYTES, 1, _MOST_STRETCH))
         self.alone = _runs_alone((strategy, objective, record))
-        self.work = work_of(shapes, (strategy, objective, record))  # `plan` revises it
+        self.searched = strategy, objective  # a history must not change how these are compiled
+        self.work = work_of(shapes, self.searched)  # `plan` revises it
         self.programs = _placed((strategy, (tuned(objective, self.work), record)))
         # A burst runs on after all have stopped, which calls of Python must not.
         calls_back = any(getattr(f, "has_callback", False) for f in functions_in(self.programs))
@@ -78,11 +79,11 @@ class TracedEvaluator(Evaluator):
         self.grain = self.burst.steps if self.burst else 1
 
     def plan(self, trials: int) -> Plan:
-        self.work, fitting = work_of(self.shapes, self.programs, trials), self.shapes.trials_that_fit
+        self.work, fitting = work_of(self.shapes, self.searched, trials), self.shapes.trials_that_fit
         if _on_accelerator():  # one large batch for each device
-            workers = min(trials, jax.local_device_count())
+            workers = min(trials, len(devices()))
             return Plan(min(math.ceil(trials / workers), fitting), workers, workers)
-        workers = 1 if self.alone else min(trials, core_count(), fitting)
+        workers = 1 if self.alone or trials == 1 else min(trials, core_count(), fitting)
         cached = _CACHE_BYTES // self.shapes.trial_bytes
         usual = max(cached, _FEW_LANES)
         ample = min(2 * cached, trials // (workers * _AMPLE_BLOCKS))
@@ -90,25 +91,26 @@ class TracedEvaluator(Evaluator):
         blocks = workers * math.ceil(trials / (workers * lanes))
         lanes = math.ceil(trials / blocks)
         in_flight = min(math.ceil(trials / lanes), workers * _BLOCKS_PER_WORKER, fitting)
-        tiny = self.cheap and is_tiny(self.shapes, self.programs, trials)
+        tiny = self.cheap and is_tiny(self.shapes, self.searched, trials)
         return Plan(lanes, in_flight, workers, _FIRST_TINY_CHUNK if tiny else 1)
 
     def place(self, block: Any, index: int) -> Any:
         if not _on_accelerator():  # a compiled call takes NumPy's arrays far sooner than this would
             return block
-        devices = jax.local_devices()
-        return jax.device_put(block, devices[index % len(devices)] if len(devices) > 1 else None)
+        usable = devices()
+        return jax.device_put(block, usable[index % len(usable)] if len(usable) > 1 else None)
 
     def _program(self) -> tuple[Any, tuple[Any, ...]]:
         """The jitted function of a chunk, and its static arguments."""
-        return compiled(run_chunk, 0, 1, 2, work=self.work), (self.calling, self.kept, self.burst)
+        run = compiled(run_chunk, 0, 1, 2, work=self.work, tree=self.searched)
+        return run, (self.calling, self.kept, self.burst)
 
     @contextlib.contextmanager
     def compiling(self, states: State, rules: Rules) -> Iterator[None]:
         run, static = self._program()
         lowered = run.lower(*static, *self.programs, *self.place((states, rules), 0), np.int32(0))
         with ThreadPoolExecutor(1) as pool:  # `advance` finds the result in JAX's cache, or the same error
-            pool.submit(jax.enable_x64(x64_is_on())(lowered.compile))
+            pool.submit(with_current_settings(lowered.compile))
             yield
 
     def advance(self, states: State, rules: Rules, steps: int) -> tuple[State, Trace | None]:

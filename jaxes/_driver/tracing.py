@@ -5,15 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxes._core.layout import Layout
-from jaxes._core.options import x64_is_on
+from jaxes._core.options import is_traced, x64_is_on
 from jaxes._core.start import KEY_IMPL
 from jaxes._core.strategy import Strategy, bind
 from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
-from jaxes._driver.step import Calling, Step, as_called, read_values
+from jaxes._driver.step import Calling, Step, as_called, as_values, read_values
+from jaxes._driver.trace_checks import UserFunction
 
 
 def _on_device(args: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -38,13 +40,35 @@ def _inputs(layout: Layout, batch: tuple[int, ...], has_key: bool, _x64: bool) -
     return xs, None if key is None else jax.ShapeDtypeStruct(batch, key.dtype)
 
 
-def trace_objective(
+def objective_function(
     fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, layout: Layout, rows: int
-) -> Program:
-    """The objective as a function of so many unravelled points, and of their keys or None."""
-    inputs = _inputs(layout, (rows,) if calling.vectorized else (), calling.has_key, x64_is_on())
-    program = Program.trace(as_called(fun, _on_device(args), calling, layout), *inputs)
-    return program if calling.vectorized else program.mapped(rows)
+) -> UserFunction:
+    """The objective as a function of an unravelled point and its key or None; if vectorized, of `rows`."""
+    batch = (rows,) if calling.vectorized else ()
+
+    def trace() -> Program:
+        inputs = _inputs(layout, batch, calling.has_key, x64_is_on())
+        return Program.trace(as_called(fun, _on_device(args), calling, layout), *inputs)
+
+    def keys() -> Any:
+        data: Any = np.zeros((*batch, 2), np.uint32)
+        return jax.random.wrap_key_data(data, impl=KEY_IMPL) if calling.has_key else None
+
+    def inputs(point: np.ndarray) -> tuple[Any, Any]:
+        return layout.unravel(np.tile(point, (*batch, 1))), keys()
+
+    def call(x: Any) -> Any:
+        value = calling.split(fun(x, *[keys()] * calling.has_key, *args))[0]
+        return as_values(value, jnp if is_traced(value) else np)
+
+    return UserFunction(
+        "fun", fun, args, trace, inputs, lambda point: layout.for_call(np.tile(point, (*batch, 1))), call
+    )
+
+
+def for_rows(objective: Program, calling: Calling, rows: int) -> Program:
+    """The trace of an `objective_function` as a function of so many points."""
+    return objective if calling.vectorized else objective.mapped(rows)
 
 
 def trace_record(record: Any, strategy: Strategy, shapes: Shapes, objective: Program) -> Program | None:

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxes._driver.compiling import Work
 from jaxes._driver.program import Program
+from jaxes._driver.settings import on_cpu
 from jaxes._math import tiles
 
 
@@ -24,5 +24,5 @@ def _sum_by_tiles(equation: Any) -> Callable[..., Any] | None:
 
 def tuned(objective: Program, work: Work) -> Program:
     """The same function. Only for this kind of work does XLA fuse a long sum with its terms."""
-    fused = work == Work.LONG_FLOAT64 and jax.default_backend() == "cpu"
+    fused = work == Work.LONG_FLOAT64 and on_cpu()
     return objective.rewritten(_sum_by_tiles) if fused else objective

@@ -1,4 +1,8 @@
-"""The turns that "auto" takes within a budget: which problems get which, and the strategy for each."""
+"""The runs that "auto" makes: which problems get which, and the strategy for each."""
+
+import dataclasses
+import math
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +17,11 @@ from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.scouts.coordinates import coordinates
 from jaxes._strategies.scouts.quasi_newton import quasi_newton
 from jaxes._strategies.scouts.sqp import sqp
+from jaxes._strategies.scouts.sweep import changes, sweep
 
 _LEAST_BUDGET = 30  # evaluations for each dimension; a scout that gives up has used about 5 to 25
 _LEAST_DISCRETE_BUDGET = 1000  # on a grid a scout repeats points, up to its limit of 300
+_FEW_POINTS = 100  # a method would not reach a target sooner than trying them all does
 
 
 def automatic_restarts(problem: Problem) -> str:
@@ -24,8 +30,6 @@ def automatic_restarts(problem: Problem) -> str:
     constraints = sum(part.size for name in KINDS if (part := find_option(strategy, name)) is not None)
     if max(starts.layout.dim, constraints) > LARGEST_FULL_MATRIX:
         return "ipop"
-    if callable(problem.history):  # it may read each state with the strategy of the result
-        return "ipop"
     if is_discrete(starts.space):
         plain = not (constraints or problem.objective.calling.has_key)
         ample = problem.budget >= _LEAST_DISCRETE_BUDGET * starts.layout.dim
@@ -33,6 +37,32 @@ def automatic_restarts(problem: Problem) -> str:
     if problem.objective.calling.has_key:
         return "ipop" if constraints else restarts.NOISY
     return restarts.TURNS if problem.budget >= _LEAST_BUDGET * starts.layout.dim else "ipop"
+
+
+def with_own_runs(problem: Problem, auto: bool, from_guess: bool, given_restarts: Any) -> Problem:
+    """The problem with the evaluations and runs that the user has left to us.
+
+    `from_guess`: x0 is to be evaluated and bettered, although the method is named.
+    """
+    starts, strategy = problem.setup.starts, problem.setup.strategy
+    if auto and given_restarts is None and problem.restarts:
+        problem = dataclasses.replace(problem, restarts=automatic_restarts(problem), own_restarts=True)
+    repairs = any(find_option(strategy, name) is not None for name in ("linear", "ellipsoid"))
+    evaluates_start, exact = auto or (from_guess and not repairs), not problem.objective.calling.has_key
+    has_target = problem.rules.target > -math.inf
+    # With a target and restarts, success needs no confirming and the budget is better spent on those.
+    free = exact and given_restarts is None and not (has_target and problem.restarts)
+    confirming = restarts.Confirming(evaluates_start and free)
+
+    if exact and is_discrete(starts.space) and (auto or starts.sigma_is_default):
+        points = len(changes(starts.space).values)
+        if changes(starts.space).is_whole:
+            sooner = not has_target or points <= _FEW_POINTS or given_restarts is False
+            confirming = restarts.Confirming(False, points, True, auto and sooner and problem.budget > points)
+            problem = dataclasses.replace(problem, restarts=None, own_restarts=True)
+        elif free:
+            confirming = restarts.Confirming(True, points)
+    return dataclasses.replace(problem, evaluates_start=evaluates_start, confirming=confirming)
 
 
 def strategy_for(problem: Problem, doublings: int) -> Strategy:
@@ -48,11 +78,14 @@ def strategy_for(problem: Problem, doublings: int) -> Strategy:
 
 def scout_sigma(starts: Starts) -> np.ndarray:
     """A scout's unit of length. It has no margin, so it must reach the next value of a discrete variable."""
-    return np.maximum(starts.sigma, starts.space.flat(lambda v: v._discrete) if starts.space else 0)
+    return np.maximum(starts.sigma, starts.discrete)
 
 
 def _scout(kind: int, setup: Setup) -> Strategy:
-    """Under constraints, SQP takes the turns of both kinds."""
+    """Under constraints, SQP takes the turns of both local searches."""
+    constraints = {name: find_option(setup.strategy, name) for name in (*KINDS, "eq_tol")}
+    if kind == restarts.SWEEP:
+        return sweep(**constraints)
     if takes_option(setup.strategy, "ineq"):
-        return sqp(**{name: find_option(setup.strategy, name) for name in (*KINDS, "eq_tol")})
+        return sqp(**constraints)
     return coordinates() if kind == restarts.COORDINATES else quasi_newton()

@@ -26,7 +26,9 @@ def fold(u: Array, lower: Array, upper: Array) -> Array:
     laps = (u - origin) / (2 * width)
     periodic = origin + 2 * width * jnp.abs(laps - jnp.round(laps))
     face = jnp.clip(u, lower, upper)
-    return jnp.clip(jnp.where(closed & (u != face), periodic, face + (face - u)), lower, upper)
+    # One reflection keeps the digits of a point near its face, however far off the other face is.
+    far = closed & (jnp.abs(u - face) > width)
+    return jnp.clip(jnp.where(far, periodic, face + (face - u)), lower, upper)
 
 
 def into_box(u: Array, lower: Array, upper: Array, soft: Array) -> Array:

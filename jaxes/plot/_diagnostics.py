@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxes._core import generation, options
+from jaxes._core.compile_cache import bounded_jit
 from jaxes._core.gaussian import Gaussian
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind
@@ -30,7 +31,7 @@ def record(step: Step) -> dict[str, Any]:
     return {"state": step.state}
 
 
-@jax.jit
+@bounded_jit()
 def _distribution(strategy: Strategy, state: State) -> tuple[Any, Any, Any]:
     """The flat mean and spreads, and a root of the covariance if the method has one."""
     method, model = bind(strategy, state.layout), state.model

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._core.constraints import Constraints
 from jaxes._core.method import Method, Sample
 
 _UNAFFORDABLE = 2**29  # evaluations; the driver gives a scout far fewer
@@ -19,6 +20,7 @@ class Scout(Method):
 
     reads_plateaus = False  # its points tie wherever a coordinate has no effect
     ends_soon = True
+    constraints: Constraints | None = None
 
     @abc.abstractmethod
     def wanted(self, model: Any) -> Array:
@@ -27,6 +29,16 @@ class Scout(Method):
     def cost(self, model: Any) -> Array:
         # A finished scout ends its run by asking for more than is left.
         return jnp.where(model.done, _UNAFFORDABLE, jnp.sum(self.wanted(model), dtype=jnp.int32))
+
+    def checked(self, points: Array, wanted: Array) -> Sample:
+        """The sample of a scout that has constraints."""
+        assert self.constraints is not None
+        points = self.constraints.pinned(points)
+        values, calls = self.constraints.values(points, wanted), self.constraints.calls(wanted)
+        return self.constraints.checked(Sample(points, None, wanted), values, calls)
+
+    def checks(self, before: Any, sample: Sample, after: Any) -> Array | int:
+        return 0 if self.constraints is None else jnp.sum(sample.noise.calls, dtype=jnp.int32)
 
     def adopt(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
         raise TypeError("A scout learns from its own points only.")

@@ -42,6 +42,7 @@ class Model(NamedTuple):
 
 class SQP(Scout):
     array_options = ("lower", "upper")
+    constraints: Constraints
 
     def __init__(self, layout: Layout, *, ineq: Any, eq: Any, eq_tol: Any, lower: Any, upper: Any) -> None:
         super().__init__(layout)
@@ -63,15 +64,8 @@ class SQP(Scout):
     def sample(self, model: Model, key: Array) -> Sample:
         width = difference_step(model.mean, model.sigma / 10, self.lower, self.upper)
         offsets = jnp.concatenate([jnp.diag(width), (model.sigma * (model.step @ model.basis))[None]])
-        points = self.constraints.pinned(
-            jnp.clip(model.mean[None] + offsets, self.lower[None], self.upper[None])
-        )
-        wanted = self.wanted(model)
-        values, calls = self.constraints.values(points, wanted), self.constraints.calls(wanted)
-        return self.constraints.checked(Sample(points, None, wanted), values, calls)
-
-    def checks(self, before: Model, sample: Sample, after: Model) -> Array:
-        return jnp.sum(sample.noise.calls, dtype=jnp.int32)
+        points = jnp.clip(model.mean[None] + offsets, self.lower[None], self.upper[None])
+        return self.checked(points, self.wanted(model))
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         table = jnp.concatenate([fitness[:, None], sample.noise.values], axis=1)

@@ -1,0 +1,169 @@
+"""What a function of the user's does while it is traced, beyond the operations that the trace records."""
+
+import collections
+import contextlib
+import functools
+import itertools
+import os
+import pickle
+import random
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+_STANDARD = os.path.dirname(random.__file__)
+_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_INSTALLED = ("site-packages", "dist-packages", sysconfig.get_path("purelib"))
+_TYPE_TESTS = {"__class__", "hasattr", "isinstance", "isscalar", "issubclass", "singledispatch", "type"}
+_ENTROPY = random.SystemRandom.getrandbits.__code__, random.SystemRandom.random.__code__
+_GENERATORS = np.random.Generator, np.random.RandomState, random.Random
+_LEAVES = str, bytes, int, float, np.ndarray, np.generic, jax.Array, types.NoneType, types.BuiltinFunctionType
+_MOST_OBJECTS, _MOST_MEMBERS = 2000, 100  # that are looked at: in all, and the latest of each container
+_MISSING = object()
+
+
+def blames_tracing(error: BaseException | None) -> bool:
+    """Whether an error says that the function was given tracers, or immutable arrays."""
+    if error is None:
+        return False
+    named = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) or any(
+        word in str(error) for word in ("Tracer", "Traced", "JAX arrays")
+    )
+    return named or blames_tracing(error.__cause__ or error.__context__)
+
+
+@functools.cache
+def _is_package(file: str) -> bool:
+    return file.startswith(_OURS) or any(folder in file for folder in _INSTALLED)
+
+
+@functools.cache
+def _is_users(file: str) -> bool:
+    return not (_is_package(file) or file.startswith((_STANDARD, "<frozen")))
+
+
+def _names(code: types.CodeType) -> set[str]:
+    return set(code.co_names).union(*(_names(c) for c in code.co_consts if isinstance(c, types.CodeType)))
+
+
+def _members(holder: Any, names: set[str]) -> dict[Any, Any]:
+    """What a container, a closure's cell or a module holds, by key. Of a module, only these names."""
+    if isinstance(holder, types.CellType):
+        with contextlib.suppress(ValueError):  # it is empty
+            return {None: holder.cell_contents}
+        return {}
+    if isinstance(holder, dict):
+        keys = names & holder.keys() if "__builtins__" in holder else reversed(holder)
+        return {key: holder[key] for key in itertools.islice(keys, _MOST_MEMBERS)}
+    return {i: holder[i] for i in range(len(holder))[: -_MOST_MEMBERS - 1 : -1]}
+
+
+def _parts(thing: Any) -> list[Any]:
+    """The containers and callables behind any other object."""
+    if isinstance(thing, types.FunctionType):
+        own = [thing.__globals__, thing.__defaults__] if _is_users(thing.__code__.co_filename) else []
+        return [*own, *(thing.__closure__ or ()), vars(thing)]
+    if isinstance(thing, types.MethodType):
+        return [thing.__func__, thing.__self__]
+    if isinstance(thing, functools.partial):
+        return [thing.func, thing.args, thing.keywords]
+    if isinstance(thing, types.ModuleType):
+        return [vars(thing)] if _is_users(getattr(thing, "__file__", None) or _STANDARD) else []
+    if isinstance(thing, type):
+        file = getattr(sys.modules.get(thing.__module__), "__file__", None) or thing.__module__
+        return [*vars(thing).values(), *thing.__bases__] if _is_users(file) and file != "builtins" else []
+    with contextlib.suppress(AttributeError):
+        return [object.__getattribute__(thing, "__dict__"), type(thing)]
+    return []
+
+
+def _reachable(root: Any) -> Iterator[tuple[Any, set[str]]]:
+    """The objects that `root` leads to, nearest first, each with the names that its function mentions."""
+    queue: collections.deque[tuple[Any, set[str]]] = collections.deque([(root, set())])
+    seen: dict[Any, Any] = {}
+    while queue and len(seen) < _MOST_OBJECTS:
+        thing, names = queue.popleft()
+        key = id(thing), id(names) if type(thing) is dict and "__builtins__" in thing else None
+        if key in seen:
+            continue
+        seen[key] = thing, names
+        yield thing, names
+        if isinstance(thing, types.FunctionType):
+            names = _names(thing.__code__)
+        if isinstance(thing, dict | list | tuple | collections.deque | types.CellType):
+            parts = list(_members(thing, names).values())
+        else:
+            parts = [] if isinstance(thing, _LEAVES) else _parts(thing)
+        queue.extend(
+            (p, names) for p in parts if isinstance(p, jax.core.Tracer) or not isinstance(p, _LEAVES)
+        )
+
+
+class Watch:
+    """A context around traces of a function. `root` holds the function and its arguments.
+
+    On leaving, it takes the tracers that the function has stored out of the user's objects again.
+    """
+
+    def __init__(self, root: Any) -> None:
+        self.caught: BaseException | None = None  # an error of tracing that reached the user's code
+        self.shows_values = self.keeps_values = self.draws = self.tests_types = False
+        reachable = list(_reachable(root))
+        mutable = dict | list | collections.deque | types.CellType
+        self._holders = [(h, n, _members(h, n)) for h, n in reachable if isinstance(h, mutable)]
+        self._generators = [
+            thing
+            for thing, _ in reachable
+            if isinstance(thing, _GENERATORS) and not isinstance(thing, random.SystemRandom)
+        ]
+
+    def _random_state(self) -> Any:
+        legacy: Any = np.random.get_state(legacy=False)
+        return random.getstate(), pickle.dumps((legacy, self._generators))
+
+    def __enter__(self) -> "Watch":
+        self._state, self._debugger = self._random_state(), sys.gettrace()
+        sys.settrace(self._on_call)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if sys.gettrace() == self._on_call:  # else a breakpoint in the function has started a debugger
+            sys.settrace(self._debugger)
+        self.draws |= self._random_state() != self._state
+        for holder, names, before in self._holders:
+            for key, value in _members(holder, names).items():  # a list's from its end
+                old = before.get(key, _MISSING)
+                if value is not old and any(isinstance(v, jax.core.Tracer) for v, _ in _reachable(value)):
+                    self.keeps_values = True
+                    _put_back(holder, key, old)
+
+    def _on_call(self, frame: types.FrameType, _event: str, _: Any) -> Any:
+        code = frame.f_code
+        if _is_users(code.co_filename):
+            self.tests_types |= not _TYPE_TESTS.isdisjoint(code.co_names)
+            frame.f_trace_lines = False
+            return self._on_event
+        if code.co_name == "__repr__" and isinstance(frame.f_locals.get("self"), jax.core.Tracer):
+            self.shows_values |= frame.f_back is not None and not _is_package(frame.f_back.f_code.co_filename)
+        elif code is _ENTROPY[0] or code is _ENTROPY[1]:
+            self.draws = True
+        return None
+
+    def _on_event(self, _: types.FrameType, event: str, details: Any) -> Any:
+        if event == "exception" and blames_tracing(details[1]):
+            self.caught = details[1]
+        return self._on_event
+
+
+def _put_back(holder: Any, key: Any, old: Any) -> None:
+    if isinstance(holder, types.CellType):
+        holder.cell_contents = None if old is _MISSING else old
+    elif old is _MISSING:
+        del holder[key]
+    else:
+        holder[key] = old

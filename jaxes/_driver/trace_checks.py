@@ -1,0 +1,170 @@
+"""Tracing a function of the user's, and checking that the trace is the function that they would call."""
+
+import contextlib
+import dataclasses
+import weakref
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxes._core.memory import tree_bytes
+from jaxes._core.options import is_traced, x64_is_on
+from jaxes._driver.compiling import call_once
+from jaxes._driver.host_calls import Fallback
+from jaxes._driver.program import Program
+from jaxes._driver.side_effects import Watch, blames_tracing
+
+_ADVICE = "so it runs as plain Python, which is slower. Pass jit=False to say that this is meant."
+_KEPT_BYTES = 4096  # of the numbers in a program, so that no data set is kept alive
+_CHECKED: weakref.WeakKeyDictionary[Any, Program] = weakref.WeakKeyDictionary()
+
+
+class UntraceableError(TypeError):
+    """A trace would not be the user's function. The message goes on from the function's name."""
+
+
+class PrecisionError(ValueError):
+    """Likewise, but in another precision it may be."""
+
+
+class _WithAt(np.ndarray):
+    """A NumPy array for a function that was written for JAX's."""
+
+    @property
+    def at(self) -> Any:
+        return jnp.asarray(self).at
+
+    def __getitem__(self, index: Any) -> Any:
+        return jnp.asarray(self)[index] if is_traced(index) else super().__getitem__(index)
+
+
+def _with_at(x: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.view(_WithAt) if type(leaf) is np.ndarray else leaf, x)
+
+
+def _first_line(error: BaseException) -> str:
+    return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+
+
+@dataclasses.dataclass
+class UserFunction:
+    """The objective or a constraint, for one layout and precision."""
+
+    name: str
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    trace: Callable[[], Program]
+    inputs: Callable[[np.ndarray], tuple[Any, ...]]  # of the program, for a flat point
+    point: Callable[[np.ndarray], Any]  # what an ordinary call gets for that
+    call: Callable[[Any], Any]  # the values of an ordinary call, as an array
+    _traces: bool = False
+    _tests_types: bool = False
+
+    def _watch(self) -> Watch:
+        return Watch((self.function, self.args))
+
+    def traced(self, strict: bool = True) -> Program:
+        """Its trace, unless that is another function; or, if `strict`, would lack some of its effects."""
+        for _ in range(2):  # a function that seeds its generator, or draws its data once, is not noisy
+            with self._watch() as watch:
+                program = self.trace()
+            self._traces, self._tests_types = True, watch.tests_types
+            if watch.caught is not None:
+                raise UntraceableError(f"catches an error that tracing causes ({_first_line(watch.caught)})")
+            if strict and (watch.keeps_values or watch.shows_values):
+                raise UntraceableError(f"{'stores' if watch.keeps_values else 'formats'} the values it sees")
+            if not watch.draws:
+                return program
+        raise UntraceableError("draws NumPy noise, or Python's")
+
+    def check(self, program: Program, points: list[np.ndarray]) -> None:
+        """Raise unless `program` agrees with a second trace, and with ordinary calls at flat points."""
+        if self._is_known(program):
+            return
+        if not program.agrees_with(self.trace()):
+            raise UntraceableError("differs from one trace to the next, as when it draws NumPy noise")
+        pairs = []
+        for point in points:
+            ordinary = self._ordinary_call(point)
+            # A long function that is written in JAX has no other form, and compiling it again would be noticed.
+            worth_it = program.is_short or self._tests_types or (ordinary is not None and ordinary.is_short)
+            if program.has_callback or not worth_it or (ordinary is None and not pairs):
+                break
+            if ordinary is None:
+                continue
+            values = jax.tree.leaves(call_once(program, *self.inputs(point)))[0]
+            pairs.append((values, call_once(ordinary) if ordinary.code.equations else ordinary()))
+        if pairs and not _agree(pairs, program.rounding):
+            kind = UntraceableError if x64_is_on() else PrecisionError
+            raise kind("gives other values when it is traced than when it is called")
+        if not program.has_callback and tree_bytes(program.numbers) <= _KEPT_BYTES:
+            with contextlib.suppress(TypeError):
+                _CHECKED[self.function] = program
+
+    def check_indices(self, program: Program, point: np.ndarray) -> None:
+        """Raise the IndexError of an ordinary call, if there is one."""
+        if program.code.primitives & {"dynamic_slice", "gather"}:
+            with contextlib.suppress(UntraceableError):
+                self._ordinary_call(point)
+
+    def _is_known(self, program: Program) -> bool:
+        with contextlib.suppress(KeyError, TypeError):  # not every callable can be a weak key
+            return not self._tests_types and program.agrees_with(_CHECKED[self.function])
+        return False
+
+    def _ordinary_call(self, point: np.ndarray) -> Program | None:
+        """A call with NumPy values, if it takes those. Its JAX operations are recorded, and not run."""
+        for dress in (lambda x: x, _with_at):
+            x = dress(self.point(point))
+            try:
+                with self._watch() as watch, np.errstate(all="ignore"):
+                    ordinary = Program.trace(lambda x=x: self.call(x))
+            except Exception as error:
+                if isinstance(error, IndexError) and "out of" in str(error):  # JAX would clamp the index
+                    raise
+                continue
+            if watch.keeps_values:
+                raise UntraceableError("stores the values it sees")
+            return ordinary
+        return None
+
+    def raise_if_bug(self, error: Exception) -> None:
+        """Raise an error of tracing or checking that no other way of calling it would mend."""
+        if isinstance(error, IndexError) and self._traces:
+            raise error
+
+    def refusal(self, error: Exception) -> Exception:
+        """What to raise for that error, if the function must be compiled."""
+        if not isinstance(error, PrecisionError):
+            return error
+        return ValueError(f"{self.name} {error}. Set JAX_ENABLE_X64=1, or leave jit=True and dtype out.")
+
+    def fallback(self, error: Exception) -> Fallback:
+        """How to call it as plain Python, since tracing or checking it raised `error`."""
+        self.raise_if_bug(error)
+        if isinstance(error, UntraceableError | PrecisionError):
+            return Fallback(f"{self.name} {error}, {_ADVICE}", traces=self._traces)
+        suspect = None if blames_tracing(error) else error
+        return Fallback(f"JAX cannot trace {self.name} ({_first_line(error)}), {_ADVICE}", suspect)
+
+
+def _agree(pairs: list[tuple[Any, Any]], rounding: float) -> bool:
+    """Whether the two sides have half of their digits in common. Each has a row for each point."""
+    ours, theirs = (np.array([np.ravel(values) for values in side], float) for side in zip(*pairs))
+    size = np.where(np.isfinite(theirs), np.abs(theirs), 0)
+    size = np.maximum(size, size[:2].max(axis=0))  # a value may be near 0 by chance
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, 0, 4 * rounding**0.5 * size, True)
+
+
+def check_precision(program: Program, users_x64: bool) -> None:
+    """Raise if the program is not the user's function, because x64 is on for this call or thread alone."""
+    if not users_x64 and program.draws_64_bits_from_own_key:
+        raise PrecisionError("draws from a key of its own, which gives other numbers in float64")
+    if program.calls_back_in_64_bits:
+        with ThreadPoolExecutor(1) as pool:
+            if not pool.submit(x64_is_on).result():
+                raise PrecisionError("has a callback in float64, which needs JAX_ENABLE_X64=1")
