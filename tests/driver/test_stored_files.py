@@ -78,7 +78,7 @@ CALLS = {name: call | {"method": name} for name, call in NAMED.items()} | {
     "auto-bounds": {"fun": bowl, "x0": [2.0, 1.0], "bounds": [(0, 100), (-1, 2)]},
     "auto-axes": RUGGED,
     "auto-quasi-newton": RUGGED,
-    "auto-sqp": START | {"ineq": wall, "eq": line, "max_evals": 5000},
+    "auto-sqp": RUGGED | {"ineq": wall, "eq": lambda x: x @ x - 9},
     "auto-doubled": RUGGED,
     "auto-noisy": START | {"fun": noisy, "has_key": True, "max_evals": 50_000},
     "auto-discrete-axes": GRID | {"max_evals": 5000},

@@ -32,7 +32,7 @@ def write(name):
     def halt(_):
         arrays = archive.read(path).arrays
         running = arrays["wave/schedule/states/status"] == 0
-        old_enough = arrays["wave/schedule/states/generation"] >= (2 if name == "auto-sqp" else 4)
+        old_enough = arrays["wave/schedule/states/generation"] >= (6 if "axes" in name else 4)
         return arrays["wave/doublings"] == wanted and (running & old_enough).any()
 
     result = TABLE["search"](name, path, callback=None if wanted is None else halt)
