@@ -1,17 +1,20 @@
 """The command line."""
 
 import argparse
+import contextlib
+import ctypes
 import dataclasses
 import importlib.metadata
 import json
 import math
+import os
 import re
 import sys
 import textwrap
 import time
 import traceback
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -73,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--target", type=float, help="the value that counts as success (default: the problem's)")
     run.add_argument("--max-evals", type=_number, help="the budget of each trial")
     run.add_argument("--seed", type=int, default=0)
-    run.add_argument("--json", action="store_true", help="print one JSON object")
+    run.add_argument("--json", action="store_true", help="print one JSON object, with every trial's point")
     run.add_argument("--plot", metavar="FILE", help="draw the search into a .png, .pdf or .svg file")
 
     reproduce = commands.add_parser("reproduce", help="measure a paper's tables and figures")
@@ -95,12 +98,12 @@ def _load_function(text: str) -> Callable[..., Any]:
     file, _, name = text.rpartition(":")
     if not file.lower().endswith(".py"):
         raise ValueError(f"Name your own objective as FILE.py:FUNCTION, not {text!r}.")
-    path = Path(file).expanduser()
+    path = Path(file).expanduser().resolve()
     if not path.is_file():
         raise ValueError(f"There is no file {file}.")
     module = types.ModuleType(f"_jaxes_objective_{path.stem}")
-    module.__file__, sys.modules[module.__name__] = str(path.resolve()), module
-    sys.path.insert(0, str(path.resolve().parent))  # as for a script, so that it finds its neighbours
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    sys.path.insert(0, str(path.parent))  # as for a script, so that it finds its neighbours
     try:
         code = compile(path.read_bytes(), str(path), "exec", dont_inherit=True)
     except (SyntaxError, ValueError) as error:
@@ -113,11 +116,16 @@ def _load_function(text: str) -> Callable[..., Any]:
     return getattr(module, name)
 
 
+def _is_own(flags: argparse.Namespace) -> bool:
+    """Whether the problem is a function of the user's."""
+    return ":" in flags.problem or flags.problem.endswith(".py")
+
+
 def _problem_arguments(flags: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `minimize` that describe the problem."""
     dim = options.whole("--dim", flags.dim)
     check_dimension(dim or 1)
-    if ":" in flags.problem or flags.problem.endswith(".py"):
+    if _is_own(flags):
         arguments: dict[str, Any] = {"fun": _load_function(flags.problem)}
         if dim is None:
             raise ValueError("Your own objective needs --dim, the number of its coordinates.")
@@ -145,22 +153,81 @@ def _method(name: str, popsize: int | None) -> Any:
     return factory() if popsize is None else factory(popsize=popsize)
 
 
+def _by_trial(result: Result | Front, name: str) -> list[Any]:
+    """A field of the result in Python's numbers and lists, with an entry for each trial.
+
+    That of a front is a list, with an entry for each nondominated point.
+    """
+
+    def at(*index: Any) -> Any:
+        index = index if np.ndim(result.nfev) else index[1:]
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[index].tolist(), getattr(result, name))
+
+    if isinstance(result, Result):
+        return [at(trial) for trial in range(np.size(result.nfev))]
+    fronts = enumerate(np.atleast_2d(result.nondominated))
+    return [[at(trial, int(row)) for row in np.flatnonzero(kept)] for trial, kept in fronts]
+
+
+def _best_trial(result: Result) -> int:
+    return int(np.lexsort(np.atleast_1d(result.fun, result.violation))[0])
+
+
 def _figures(result: Result | Front) -> dict[str, Any]:
+    points, values = _by_trial(result, "x"), _by_trial(result, "fun")
     if isinstance(result, Front):  # it has no target to succeed at
-        fronts = [values[kept].tolist() for values, kept in zip(result.fun, result.nondominated)]
-        return {"trials": len(fronts), "successes": None, "mean_evals": result.nfev.mean(), "fronts": fronts}
+        counts = {"trials": len(values), "successes": None, "mean_evals": result.nfev.mean()}
+        return counts | {"fronts": values, "points": points}
     figures = {
         f"{name}_evals" if name in ("mean", "std", "median", "iqr") else name: value
         for name, value in dataclasses.asdict(result.summary()).items()
     }
-    return figures | {"best": float(np.min(result.fun))}
+    best, each = _best_trial(result), {"values": values, "points": points}
+    return figures | {"best": values[best], "x": points[best], **each, "feasible": result.feasible.tolist()}
 
 
 def _as_json(result: Result | Front, seconds: float) -> str:
     figures = _figures(result) | {"generations": int(np.sum(result.nit)), "seconds": seconds}
-    finite = jax.tree.map(lambda value: value if math.isfinite(value) else None, figures)
+    finite = jax.tree.map(lambda v: None if isinstance(v, float) and not math.isfinite(v) else v, figures)
     statuses = {Status(code).name: int(n) for code, n in zip(*np.unique(result.status, return_counts=True))}
     return json.dumps({"method": result.method, **finite, "statuses": statuses})
+
+
+def _as_text(result: Result | Front, every_trial: bool) -> str:
+    """The overview, and below it the points in full: of every trial, or of the best or first."""
+    points, values = _by_trial(result, "x"), _by_trial(result, "fun")
+    first = 0 if isinstance(result, Front) else _best_trial(result)
+    others = [trial for trial in range(len(points)) if trial != first and every_trial]
+    lines = [str(result)]
+    for trial in (first, *others):
+        best = " (the best)" if isinstance(result, Result) and trial == first else ""
+        lines.append(f"\ntrial {trial}{best}" if len(points) > 1 else "")
+        found = values[trial], points[trial]
+        for fun, x in zip(*found) if isinstance(result, Front) else [found]:
+            lines += [f"fun = {fun}", f"x = {x}"]
+    return "\n".join(lines)
+
+
+@contextlib.contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """Divert all that is printed, by child processes and compiled code too."""
+
+    def flush() -> None:
+        for stream in (sys.stdout, sys.__stdout__):
+            print(end="", file=stream, flush=True)
+        ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush(None)
+
+    flush()
+    stdout = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+            jax.effects_barrier()
+    finally:
+        flush()
+        os.dup2(stdout, 1)
+        os.close(stdout)
 
 
 def _blank_figure(path: Path) -> Any:
@@ -188,25 +255,40 @@ def _draw(figure: Any, result: Result | Front) -> None:
         plot.convergence(result, figure.subplots())
 
 
-def _run(flags: argparse.Namespace) -> int:
-    began = time.perf_counter()
+def _search(flags: argparse.Namespace) -> Result | Front:
     method, arguments = _method(flags.method, flags.popsize), _problem_arguments(flags)
     several = "objectives" in arguments or (not is_auto(method) and takes_option(method, "objectives"))
     if several and "target" in arguments:
         raise ValueError("A search for several objectives has no target, and needs a problem that has them.")
-    path = None if flags.plot is None else Path(flags.plot).expanduser()
-    figure = None if path is None else _blank_figure(path)
-    if figure and not several:
+    if flags.plot is not None and not several:
         arguments["history"] = _history(flags)
     search: Callable[..., Result | Front] = minimize_multi if several else minimize
-    result = search(
+    return search(
         **arguments,
         method=method,
         trials=None if flags.trials == 1 and not flags.json else flags.trials,
         seed=flags.seed,
         max_evals=flags.max_evals,
     )
-    print(_as_json(result, time.perf_counter() - began) if flags.json else result)
+
+
+def _run(flags: argparse.Namespace) -> int:
+    began = time.perf_counter()
+
+    def show(result: Result | Front) -> None:
+        seconds = time.perf_counter() - began
+        print(_as_json(result, seconds) if flags.json else _as_text(result, _is_own(flags)), flush=True)
+
+    figure = None if flags.plot is None else _blank_figure(Path(flags.plot).expanduser())
+    path = figure and Path(flags.plot).expanduser().absolute()  # the user's file may change folder
+    try:
+        with _stdout_to_stderr() if flags.json else contextlib.nullcontext():
+            result = _search(flags)
+    except Exception as error:
+        if hasattr(error, "jaxes_result"):
+            show(error.jaxes_result)
+        raise
+    show(result)
     if figure:
         _draw(figure, result)
         figure.savefig(path)

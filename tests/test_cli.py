@@ -1,4 +1,8 @@
+import ast
 import json
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -62,6 +66,98 @@ def test_run_takes_several_objectives(capsys):
     assert (figures["trials"], figures["mean_evals"], figures["statuses"]) == (1, 800, {"MAX_EVALS": 1})
     first, second = np.transpose(figures["fronts"][0])
     np.testing.assert_allclose(second, 1 - np.sqrt(first), atol=0.1)
+    fun = jaxes.problems.get("zdt1", 3).arguments["fun"]
+    np.testing.assert_allclose([fun(np.array(x)) for x in figures["points"][0]], figures["fronts"][0])
+
+
+def printed(name, text):
+    lines = (line.partition(" = ") for line in text.splitlines())
+    return [ast.literal_eval(value) for left, _, value in lines if left == name]
+
+
+@pytest.mark.parametrize("trials", [1, 3])
+def test_every_point_of_a_users_function_is_given_in_full(trials, tmp_path, capsys):
+    (tmp_path / "model.py").write_text("def loss(x):\n    return x[-1] / 2\n")
+    command = f"run snes {tmp_path}/model.py:loss --dim 25 --max-evals 50 --trials {trials}".split()
+    assert main(command) == 0
+    text = capsys.readouterr().out
+    assert main([*command, "--json"]) == 0
+    figures = json.loads(capsys.readouterr().out)
+    assert np.shape(figures["points"]) == (trials, 25)
+    assert [x[-1] / 2 for x in figures["points"]] == figures["values"]
+    assert figures["x"][-1] / 2 == figures["best"] == min(figures["values"])
+    assert printed("x", text)[0] == figures["x"]
+    assert sorted(printed("x", text)) == sorted(figures["points"])
+
+
+@pytest.mark.parametrize(
+    ("command", "points"),
+    [
+        ("cma-es sphere --dim 3 --trials 4 --popsize 6", {1}),
+        ("nsga2 zdt1 --dim 3 --popsize 8", range(2, 9)),
+        pytest.param("cma-es-margin sphere-int --dim 4", {1}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_built_in_problem_prints_one_point_or_one_front(command, points, capsys):
+    assert main(["run", *command.split(), "--max-evals", "800"]) == 0
+    text, (_, name, _, dim, *_) = capsys.readouterr().out, command.split()
+    fun = jaxes.problems.get(name, int(dim)).arguments["fun"]
+    assert len(printed("x", text)) in points
+    values = [fun(x if isinstance(x, dict) else np.array(x)) for x in printed("x", text)]
+    np.testing.assert_allclose(values, printed("fun", text))
+
+
+@pytest.mark.slow
+def test_the_best_trial_is_a_feasible_one(capsys):
+    assert main(["run", "cma-es", "g08", "--trials", "30", "--max-evals", "24", "--json"]) == 0
+    figures = json.loads(capsys.readouterr().out)
+    assert min(figures["values"]) < figures["best"] == np.array(figures["values"])[figures["feasible"]].min()
+
+
+LOUD = """
+import ctypes, os, sys, jax
+print("loading")
+print("original", file=sys.__stdout__)
+os.system("echo child")
+ctypes.CDLL(None).puts(b"compiled")
+
+def loss(x):
+    jax.debug.print("searching")
+    return x @ x
+"""
+
+
+@pytest.mark.slow
+def test_json_is_alone_on_stdout_whatever_the_function_prints(tmp_path):
+    (tmp_path / "model.py").write_text(LOUD)
+    command = f"-m jaxes run cma-es {tmp_path}/model.py:loss --dim 2 --max-evals 12 --json".split()
+    ran = subprocess.run([sys.executable, *command], capture_output=True, cwd=Path(__file__).parents[1])
+    assert len(json.loads(ran.stdout)["x"]) == 2
+    assert set(ran.stderr.split()) >= {b"loading", b"original", b"child", b"compiled", b"searching"}
+
+
+def test_the_plot_goes_where_the_command_was_given_and_its_failure_loses_nothing(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    Path("work").mkdir()
+    Path("taken.svg").mkdir()
+    Path("model.py").write_text("import os\nos.chdir('work')\n\ndef loss(x):\n    return x @ x\n")
+    command = ["run", "cma-es", "model.py:loss", "--dim", "2", "--max-evals", "12", "--trials", "2", "--plot"]
+    for file, code in (("run.svg", 0), ("taken.svg", 2)):
+        monkeypatch.chdir(tmp_path)
+        assert main([*command, file]) == code
+        assert len(printed("x", capsys.readouterr().out)) == 2
+    assert (tmp_path / "run.svg").is_file() and not any((tmp_path / "work").iterdir())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_what_was_found_is_printed_if_the_function_raises(tmp_path, capsys):
+    (tmp_path / "model.py").write_text("def loss(x):\n    return float(x @ x) / int(x @ x > 1e-3)\n")
+    with pytest.raises(ZeroDivisionError):
+        main(["run", "cma-es", f"{tmp_path}/model.py:loss", "--dim", "2", "--x0", "5", "--json"])
+    figures = json.loads(capsys.readouterr().out)
+    assert figures["best"] == pytest.approx(np.dot(figures["x"], figures["x"]))
 
 
 @pytest.mark.parametrize(
