@@ -1,7 +1,10 @@
 """Refusing a search that cannot fit into memory, before anything is allocated."""
 
+import contextlib
 import functools
 import os
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,13 +18,28 @@ def tree_bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's cgroup and of those above it, as Docker or Slurm set them."""
+    groups = root / "proc/self/cgroup"
+    for line in groups.read_text().splitlines() if groups.exists() else []:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # cgroup v1 or v2
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):  # a container may see its own group at the top
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
+
+
 @functools.cache
-def host_memory() -> int:
-    """The bytes of main memory; a generous guess where the system does not say."""
+def host_memory(root: Path = Path("/")) -> int:
+    """The bytes of main memory that this process may use; a generous guess where the system does not say."""
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        return 2**38
+        installed = 2**38
+    return min([installed, *_cgroup_limits(root)])
 
 
 @functools.cache

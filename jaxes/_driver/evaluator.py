@@ -2,7 +2,6 @@
 
 import abc
 import contextlib
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -44,8 +43,10 @@ def constraints_on_host(strategy: Any) -> bool:
 
 
 def core_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, given its affinity and a container's quota."""
+    import loky
+
+    return loky.cpu_count()
 
 
 class Plan(NamedTuple):
