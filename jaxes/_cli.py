@@ -241,9 +241,9 @@ def _blank_figure(path: Path) -> Any:
 
 
 def _history(flags: argparse.Namespace) -> Any:
-    """What `--plot` needs. A function would change what "auto" does, so that gets none."""
+    """What `--plot` needs."""
     alone = flags.trials == 1 and (flags.dim or 0) <= _LARGEST_DIAGNOSED
-    return plot.record if alone and not is_auto(flags.method) else True
+    return plot.record if alone else True
 
 
 def _draw(figure: Any, result: Result | Front) -> None:

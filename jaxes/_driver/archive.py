@@ -49,12 +49,17 @@ def locked(path: Path, seconds: float = 0) -> Iterator[None]:
     """Keep other searches from the file. The system frees the lock of a process that is killed."""
     import filelock  # here, since it takes long to import
 
+    marker = path.with_name(f".{path.name}.lock")
     try:
-        held = filelock.FileLock(path.with_name(f".{path.name}.lock")).acquire(seconds)
+        held = filelock.FileLock(marker).acquire(seconds)
     except filelock.Timeout:
         raise ValueError(f"{path} is in use by another search; wait for it, or use another path.") from None
     with held:
-        yield
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):  # on Windows, the library removes it
+                marker.unlink()
 
 
 def check_replaceable(path: Path) -> None:

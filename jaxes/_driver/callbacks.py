@@ -112,6 +112,7 @@ class Plain(Prepared):
         """The option for a function. It is called once at `probe`, to count its values."""
         if host.ledger.first is None:
             host.ledger.first = host.at(probe)
+            host.fallback.report()
         token = next(_TOKENS) % 2**31
         _HOSTS[token] = host
         return cls(len(host.ledger.first), np.int32(token), host)

@@ -96,6 +96,20 @@ def _in_each_layer(
     return with_options(strategy, **change(depth, own), **inner)
 
 
+def with_traced_constraints(
+    strategy: Strategy, layout: Layout, trace: Callable[[UserFunction], Program]
+) -> Strategy:
+    """The strategy with its constraints as `trace` finds them now."""
+
+    def traced(name: str, function: Any) -> Traced:
+        program = trace(_user_function(name, function, layout))
+        return Traced(program.with_derivative_rules(np.zeros(layout.dim, layout.dtype)))
+
+    return _in_each_layer(
+        strategy, lambda _, own: {n: traced(n, own[n]) for n in KINDS if own.get(n) is not None}
+    )
+
+
 def _handed_over(strategy: Strategy, given: dict[str, Any]) -> Strategy:
     """Each function goes to the innermost layer that takes it. What none takes, a wrapper does."""
     slots = {name: depth for depth, layer in enumerate(layers(strategy)) for name in options_of(layer)}
@@ -184,20 +198,18 @@ class Constraining:
         function, layout, fallback = self._functions[depth, name], starts.layout, Fallback()
         if not (self.plain or layout.needs_host):
             user_function = _user_function(name, function, layout)
-            try:
+            failures: list[Exception] = []
+            with user_function.noting(failures):
                 program = self._traced(user_function)
                 if not self.strict:
                     user_function.check(program, starts.probes())
-            except Exception as error:
-                if self.strict:
-                    raise user_function.refusal(error) from error.__cause__
-                fallback = user_function.fallback(error)
-            else:
+            if not failures:
                 self._ledgers.pop((depth, name), None)  # of another precision
                 return Traced(program.with_derivative_rules(starts.mean))
+            if self.strict:
+                raise user_function.refusal(failures[0])
+            fallback = user_function.fallback(failures[0])
 
-        if (depth, name) in self._ledgers:
-            fallback.warning = None  # it has been given
         ledger = self._ledgers.setdefault((depth, name), Ledger())
         box = flat_box(layout, find_option(strategy, "lower"), find_option(strategy, "upper"))
         host = Host(name, function, layout, self.objective.caller, fallback, ledger)

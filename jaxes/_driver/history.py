@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes._core.memory import check_results_fit, tree_bytes
 from jaxes._driver.rows import put, take
 from jaxes._driver.saving import named_arrays
 from jaxes._math import runtimes
@@ -94,6 +95,7 @@ class Log:
                 raise ValueError("The history function returns other things than when the search was saved.")
             self.structure = jax.tree.unflatten(jax.tree.structure(steps), list(entries))
             shape = (len(self.steps), LENGTH)
+            check_results_fit(len(self.steps), (), LENGTH * tree_bytes(take(entries, slice(1))))
             self.rows = self.rows or {
                 name: np.zeros(shape + a.shape[1:], a.dtype) for name, a in entries.items()
             }

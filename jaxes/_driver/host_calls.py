@@ -48,6 +48,12 @@ class Fallback:
     takes_rows: bool = False  # if it is vectorized
     has_failed: bool = False  # with an exception that was forgiven
 
+    def report(self) -> None:
+        """Give the warning, once."""
+        message, self.warning = self.warning, None
+        if message is not None:
+            warn(message)
+
 
 def _rebuilt(kind: type[Exception], args: tuple[Any, ...], attributes: dict[str, Any]) -> Exception:
     error = kind.__new__(kind)
@@ -62,7 +68,7 @@ class _Carrier(Exception):
         return _rebuilt, self.args
 
     def __str__(self) -> str:
-        return "the exception above, on its way from a worker"
+        return f"{self.args[0].__name__}{self.args[1]}"
 
 
 def _portable(error: Exception) -> Exception:
@@ -103,15 +109,15 @@ class _Call:
         if self.needs_jax:
             x = jax.tree.map(lambda leaf: jnp.asarray(leaf) if hasattr(leaf, "dtype") else leaf, x)
         try:
-            output = self.function(x, *key, *args)
+            return _copied(self.function(x, *key, *args))
         except Exception as error:
             sent = error if self.process == os.getpid() else _portable(error)
-            if self.forgiving:
-                return Failure(sent)
-            if sent is error:
+            if sent is error and not self.forgiving:
                 raise
-            raise sent from error
-        return _copied(output)
+            sent.__traceback__ = error.__traceback__
+        if self.forgiving:
+            return Failure(sent)
+        raise sent  # only here, or the original would travel with it as its context
 
     def __call__(self, _unique: str, *job: Any) -> Any:
         """In a worker. Dask would make only one of several calls whose arguments are equal."""
@@ -141,9 +147,8 @@ class Caller:
             if fallback.suspect is not None and type(error) is not type(fallback.suspect):
                 raise fallback.suspect from None
             raise
-        if jobs and fallback.warning is not None:
-            message, fallback.warning, fallback.suspect, fallback.traces = fallback.warning, None, None, False
-            warn(message)
+        if jobs:
+            fallback.suspect, fallback.traces = None, False
         if any(output is UNFINISHED for output in outputs):
             raise TimeUp(outputs)
         return outputs

@@ -81,6 +81,7 @@ class HostObjective:
         aux: list[Any] = [None] * len(points)
         done = np.ones(len(points), bool)
         if self.one_number and all(isinstance(o, float) for o in outputs):
+            self.fallback.report()
             return np.array(outputs), aux, done
 
         values = np.full((len(points), *self.shapes.value_shape), np.nan)
@@ -96,6 +97,7 @@ class HostObjective:
                     aux[group] = [jax.tree.map(lambda a, i=i: a[i], extra) for i in rows]
                 elif extra is not None:
                     aux[group] = extra
+        self.fallback.report()
         return values, aux, done
 
     def _warn_of(self, error: Exception) -> None:

@@ -18,7 +18,8 @@ from jaxes._driver.choose import read_method
 from jaxes._driver.front import Front
 from jaxes._driver.host_calls import Failure
 from jaxes._driver.minimize import read_deadline
-from jaxes._driver.problem import Problem, read_problem
+from jaxes._driver.objective import Objective
+from jaxes._driver.problem import Setup, read_problem
 from jaxes._driver.settings import Settings
 from jaxes._driver.shapes import shapes_of
 from jaxes._driver.solve import solve
@@ -37,15 +38,14 @@ def _read_method(method: Any, space: Any, objectives: int | None) -> Strategy:
     return strategy if objectives is None else with_options(strategy, objectives=objectives)
 
 
-def _count_objectives(problem: Problem) -> int:
+def _count_objectives(setup: Setup, objective: Objective) -> int:
     """The length of what the objective returns. A plain one is called once, at the first start."""
-    objective, starts = problem.objective, problem.setup.starts
-    calling = objective.calling
+    starts, calling = setup.starts, objective.calling
     if objective.fallback is None:
-        shape = objective.program(problem.setup.shapes).outputs[0].shape[1:]
+        shape = objective.program(setup.shapes).outputs[0].shape[1:]
     else:
         keys, row = starts.seed[None] if calling.has_key else None, slice(1) if calling.vectorized else 0
-        (output,) = objective.on_host(problem.setup.shapes).outputs(starts.mean[None], keys, [row])
+        (output,) = objective.on_host(setup.shapes).outputs(starts.mean[None], keys, [row])
         if isinstance(output, Failure):
             raise ValueError(
                 "fun raised at x0, so pass objectives= to say how many it has."
@@ -59,13 +59,13 @@ def _count_objectives(problem: Problem) -> int:
     return shape[0]
 
 
-def _with_objectives(problem: Problem) -> Problem:
-    """The problem, with a strategy that knows how many objectives there are."""
-    setup = problem.setup
+def _with_objectives(setup: Setup, objective: Objective) -> Setup:
+    """The set-up, with a strategy that knows how many objectives there are."""
+    if find_option(setup.strategy, "objectives") is not None:
+        return setup
     with Settings.for_search(setup.x64).applied():
-        strategy = with_options(setup.strategy, objectives=_count_objectives(problem))
-        setup = dataclasses.replace(setup, strategy=strategy, shapes=shapes_of(strategy, setup.starts.layout))
-    return dataclasses.replace(problem, setup=setup)
+        strategy = with_options(setup.strategy, objectives=_count_objectives(setup, objective))
+        return dataclasses.replace(setup, strategy=strategy, shapes=shapes_of(strategy, setup.starts.layout))
 
 
 def minimize_multi(
@@ -135,16 +135,18 @@ def minimize_multi(
         dtype=dtype,
         history=history,
         mesh=mesh,
+        fit=_with_objectives,
     )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the front so far, not {callback!r}.")
     size, dim = problem.setup.shapes.size, problem.setup.starts.layout.dim
     budget = size * max(500, 100 * dim) if max_evals is None and deadline == math.inf else problem.budget
-    unknown = find_option(problem.setup.strategy, "objectives") is None
-    probes = int(unknown and problem.objective.fallback is not None)
+    probes = int(find_option(problem.setup.strategy, "objectives") is None)  # it is plain Python
     if budget - probes < size:
         raise ValueError(f"max_evals = {budget} leaves no call to count the objectives; pass objectives=.")
-    problem = dataclasses.replace(_with_objectives(problem) if unknown else problem, budget=budget - probes)
+    problem = dataclasses.replace(
+        problem, setup=_with_objectives(problem.setup, problem.objective), budget=budget - probes
+    )
 
     def front(result: Any) -> Front:
         with Settings.for_search(problem.setup.x64).applied():

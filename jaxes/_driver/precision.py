@@ -18,7 +18,7 @@ class Precision(NamedTuple):
     dtype: Any = None  # of the search; None for that of x0
 
 
-def precisions(first: Any, dtype: Any) -> tuple[list[Precision], bool]:
+def precisions(first: Any, dtype: Any, space: Any) -> tuple[list[Precision], bool]:
     """Those to try for this start, in order; and whether the user has asked for x64."""
     x64, possible = x64_is_on(), has_float64(devices()[0])
     if dtype is not None:
@@ -34,6 +34,8 @@ def precisions(first: Any, dtype: Any) -> tuple[list[Precision], bool]:
         return [Precision(True)], True
     floats = [array.dtype for array in arrays if array.dtype.kind == "f"]
     wide = not from_jax and (not floats or np.float64 in floats)
+    if wide and possible and space and any(np.max(np.abs(v._integers())) > _WHOLE for v in space.variables):
+        return [Precision(True)], False
     return [Precision(on) for on in ((wide, not wide) if possible else (False,))], False
 
 

@@ -23,8 +23,9 @@ from jaxes._driver.settings import Settings, at_top_level
 from jaxes._driver.shapes import Shapes, shapes_of
 from jaxes._driver.spaces import space_of
 from jaxes._driver.starts import Starts, first_start, read_seed
-from jaxes._driver.step import Calling, ReturnError
+from jaxes._driver.step import Calling
 from jaxes._driver.trace_checks import PrecisionError, UntraceableError, check_precision
+from jaxes._driver.tracing import for_rows, trace_record
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +56,11 @@ class Problem:
 
 
 def _settle(
-    objective: Objective, set_up: Callable[[Precision], Setup], choices: list[Precision], jit: Any
+    objective: Objective,
+    set_up: Callable[[Precision], Setup],
+    fit: Callable[[Setup, Objective], Setup],
+    choices: list[Precision],
+    jit: Any,
 ) -> Setup:
     """The first set-up in which a trace is the user's objective; failing that, one for plain Python."""
     users_x64, first = options.x64_is_on(), None
@@ -70,25 +75,26 @@ def _settle(
             if objective.fallback is not None:
                 return setup
             function = objective.function(setup.shapes)
-            try:
+            with function.noting(failures):
+                objective.checked = None
                 check_fits_32_bits((objective.args, None if starts.is_random else starts.x0))
-                objective.checked = program = function.trace() if jit else function.traced()
+                program = function.trace() if jit else function.traced()
                 if may_wait and program.draws_random_numbers:  # a key gives other numbers under x64
                     queue.append((choice, False))
                     continue
                 check_precision(program, users_x64)
-                objective.program(setup.shapes)
-                if not jit:
-                    function.check(program, starts.probes())
-                return setup
-            except ReturnError:
-                raise
-            except Exception as error:
-                function.raise_if_bug(error)
-                failures.append(error)
-                objective.checked = None
-                if isinstance(error, UntraceableError):
-                    break
+                for_rows(program, objective.calling, objective.rows(setup.shapes))
+                objective.checked = program
+            if objective.checked is not None:
+                setup = fit(setup, objective)  # what is refused must not wait for a compilation
+                trace_record(None, setup.strategy, setup.shapes, objective.program(setup.shapes))
+                with function.noting(failures):
+                    if not jit:
+                        function.check(program, starts.probes())
+                    return setup
+        objective.checked = None
+        if isinstance(failures[-1], UntraceableError):
+            break
     cause = next((failure for failure in failures if isinstance(failure, PrecisionError)), failures[-1])
     if jit or (isinstance(cause, PrecisionError) and objective.caller.settings["enable_x64"] != users_x64):
         raise function.refusal(cause)
@@ -165,8 +171,12 @@ def read_problem(
     dtype: Any = None,
     history: Any = False,
     mesh: Any = None,
+    fit: Callable[[Setup, Objective], Setup] = lambda setup, _: setup,
 ) -> Problem:
-    """The problem that these arguments of `minimize` describe. `timed`: there is a timeout."""
+    """The problem that these arguments of `minimize` describe.
+
+    `timed`: there is a timeout. `fit` adapts the set-up to a traced objective.
+    """
     if not at_top_level():
         raise TypeError("minimize runs on the host. Inside jit, vmap or grad, use jaxes.run.")
     objective = _read_objective(fun, args, calling, jit, executor, on_error)
@@ -189,17 +199,18 @@ def read_problem(
         starts = Starts.read(x0, sigma0, bounds, space, precision.dtype, seed)
         strategy = constraining.attach(choose(named, starts), starts)
         check_start(strategy, starts.layout, starts.mean)
-        return Setup(precision.x64, starts, strategy, shapes_of(strategy, starts.layout))
+        shapes = shapes_of(strategy, starts.layout)
+        objective.check_results_fit(shapes, history)
+        return Setup(precision.x64, starts, strategy, shapes)
 
-    choices, objective.caller.settings["enable_x64"] = precisions(first_start(x0, seed), dtype)
+    choices, objective.caller.settings["enable_x64"] = precisions(first_start(x0, seed), dtype, space)
     with Settings.for_search(options.x64_is_on()).applied():
         choices = constraining.precisions(
             named, choices, lambda: Starts.read(x0, sigma0, bounds, space, dtype, seed).layout
         )
-    setup = _settle(objective, set_up, choices, jit)
+    setup = _settle(objective, set_up, fit, choices, jit)
     if mesh is not None and (objective.fallback is not None or constraining.on_host):
         raise ValueError("A mesh needs functions that JAX can trace; for plain Python, pass executor=.")
-    objective.check_results_fit(setup.shapes, history)
     budget = _read_budget(max_evals, timed or endless, setup)
     restarts = _read_restarts(restarts, named is None and max_evals is not None, setup)
     rules = rules.with_restarts() if restarts and stop is True else rules

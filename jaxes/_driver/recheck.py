@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxes._core.state import State
+from jaxes._core.status import Status
 from jaxes._core.strategy import Strategy, bind
 from jaxes._driver.compiling import once
 from jaxes._driver.problem import Problem
@@ -80,6 +81,10 @@ class _Present:
         low, high = low * (1 - share * np.sign(low)), high * (1 + share * np.sign(high))
         return _holds(lambda draw: self._value(self._shaken(draw, compiled), draw), low, high, slack)
 
+    def has_values(self) -> bool:
+        """Whether the objective has any, here and nearby."""
+        return all(np.all(self._value(point, 0) < np.inf) for point in (self.point, self.aside))
+
     def is_feasible(self) -> bool:
         """Whether the constraints hold."""
         compiled = not self.problem.constraining.on_host
@@ -102,6 +107,8 @@ def what_has_changed(problem: Problem, totals: Totals, other_constraints_at_star
     if setup.shapes.objectives > 1:
         points, low = (np.concatenate(part) for part in _fronts(setup.strategy, totals.state))
         high, feasible = low, np.zeros(len(low), bool)
+    if np.all(totals.status == Status.NO_VALUE) and _Present(problem, best.point[0]).has_values():
+        return "fun or its args have changed, since it has values near x0, where the saved search saw none"
     with np.errstate(invalid="ignore"):
         for i in (i for i in range(len(points)) if np.all(low[i] < np.inf)):
             present = _Present(problem, points[i])

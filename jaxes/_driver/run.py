@@ -1,5 +1,6 @@
 """A whole search as one pure function."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from jaxes._core.state import State
 from jaxes._core.stop import Rules, Stop, judge
 from jaxes._core.strategy import Strategy, bind, check_state, check_strategy
 from jaxes._driver.compiling import compiled
+from jaxes._driver.constrain import with_traced_constraints
 from jaxes._driver.precision import check_fits_32_bits
 from jaxes._driver.program import Program
 from jaxes._driver.settings import at_top_level
@@ -44,8 +46,8 @@ def _scan(
     return control.scan(body, judge(method, state, rules), length=length)
 
 
-def _traced(function: UserFunction, point: np.ndarray) -> Program:
-    """The objective, unless its trace would be another function."""
+def _traced(point: np.ndarray, function: UserFunction) -> Program:
+    """The objective or a constraint, unless its trace would be another function."""
     try:
         check_fits_32_bits(function.args, whole_units=False)
         program = function.traced(strict=False)
@@ -54,7 +56,7 @@ def _traced(function: UserFunction, point: np.ndarray) -> Program:
     except (UntraceableError, PrecisionError) as error:
         advice = "set JAX_ENABLE_X64=1" if isinstance(error, PrecisionError) else "see has_key and args"
         raise TypeError(
-            f"run cannot compile fun, since it {error}; {advice}, or use jaxes.minimize."
+            f"run cannot compile {function.name}, since it {error}; {advice}, or use jaxes.minimize."
         ) from None
     return program
 
@@ -109,13 +111,14 @@ def run(
         raise TypeError(f"record must be a function of a step, not {record!r}.")
 
     if not options.is_traced((check_strategy(es), state, args, rules)) and not in_shard_map():
-        shapes = shapes_of(es, layout)
+        shapes, traced = shapes_of(es, layout), functools.partial(_traced, np.zeros(layout.dim, layout.dtype))
         rows = calling.rows_at_once(shapes.size, shapes.slice_size)
         function = objective_function(fun, args, calling, layout, rows)
-        objective = for_rows(_traced(function, np.zeros(layout.dim, layout.dtype)), calling, rows)
+        objective = for_rows(traced(function), calling, rows)
         programs = objective, trace_record(record, es, shapes, objective)
-        if not options.is_traced(programs):
-            scan = compiled(_scan, 0, 1, work=None, tree=(es, objective) if at_top_level() else ())
-            return scan(calling, length, es, *programs, state, rules)
+        ready = with_traced_constraints(es, layout, traced)
+        if not options.is_traced((programs, ready)):
+            scan = compiled(_scan, 0, 1, work=None, tree=(ready, objective) if at_top_level() else ())
+            return scan(calling, length, ready, *programs, state, rules)
     state = vary_with(state, (es, args, rules))
     return _scan(calling, length, es, batched(fun, args, calling, layout), record, state, rules)

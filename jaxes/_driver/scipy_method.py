@@ -18,6 +18,7 @@ from jaxes._core.status import Status
 from jaxes._core.stop import Stop
 from jaxes._driver.minimize import minimize
 from jaxes._driver.result import Result
+from jaxes._driver.starts import Guess
 
 _RENAMED = {"maxfev": "max_evals", "disp": "progress"}
 _REFUSED = {"trials", "space", "ineq", "eq"}
@@ -291,7 +292,7 @@ def scipy_method(
     as_scipy = functools.partial(_as_scipy, fun, functions)
     watch = None if callback is None and maxiter is None else _watcher(callback, limit, as_scipy)
     given |= functions
-    found = as_scipy(minimize(fun, x0, args=args, callback=watch, **given))
+    found = as_scipy(minimize(fun, Guess(x0), args=args, callback=watch, **given))
     if found.status == Status.CALLBACK and found.nit >= limit:
         found.update(status=Status.MAX_EVALS, message="maxiter generations have run; raise it to go on.")
     return found

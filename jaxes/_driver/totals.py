@@ -69,7 +69,8 @@ def judged(
     elif kind >= 0 and not whole and status.any():
         there = is_at(problem, totals.best, now.mean, now.state.watch.level, spread)
         if problem.objective.calling.has_key:  # steps that shrink onto a lucky point have not converged
-            there &= (now.state.watch.stalled <= _RECENT) | (now.state.watch.calm > 0)
+            recent = _RECENT * max(1, starts.layout.dim // problem.setup.shapes.size)
+            there &= (now.state.watch.stalled <= recent) | (now.state.watch.calm > 0)
         if np.all(np.equal(*starts.ends())):  # there is only this point
             status = np.where(status == Status.FLAT, np.int32(Status.TOL_FUN), status)
         there &= (now.best.violation == 0) | (totals.best.violation > 0)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -17,6 +17,7 @@ from jaxes._driver.compiling import call_once
 from jaxes._driver.host_calls import Fallback
 from jaxes._driver.program import Program
 from jaxes._driver.side_effects import Watch, blames_tracing
+from jaxes._driver.step import ReturnError
 
 _ADVICE = "so it runs as plain Python, which is slower. Pass jit=False to say that this is meant."
 _KEPT_BYTES = 4096  # of the numbers in a program, so that no data set is kept alive
@@ -87,10 +88,10 @@ class UserFunction:
             return
         if not program.agrees_with(self.trace()):
             raise UntraceableError("differs from one trace to the next, as when it draws NumPy noise")
-        pairs = []
+        pairs: list[tuple[Any, Any]] = []
         for point in points:
             ordinary = self._ordinary_call(point)
-            # A long function that is written in JAX has no other form, and compiling it again would be noticed.
+            # A long function in JAX has no other form, and compiling it again would be noticed.
             worth_it = program.is_short or self._tests_types or (ordinary is not None and ordinary.is_short)
             if program.has_callback or not worth_it or (ordinary is None and not pairs):
                 break
@@ -132,10 +133,15 @@ class UserFunction:
             return ordinary
         return None
 
-    def raise_if_bug(self, error: Exception) -> None:
-        """Raise an error of tracing or checking that no other way of calling it would mend."""
-        if isinstance(error, IndexError) and self._traces:
-            raise error
+    @contextlib.contextmanager
+    def noting(self, failures: list[Exception]) -> Iterator[None]:
+        """A context for tracing and checking. It lets out only what no other way of calling would mend."""
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, ReturnError) or (isinstance(error, IndexError) and self._traces):
+                raise
+            failures.append(error)
 
     def refusal(self, error: Exception) -> Exception:
         """What to raise for that error, if the function must be compiled."""
@@ -145,7 +151,6 @@ class UserFunction:
 
     def fallback(self, error: Exception) -> Fallback:
         """How to call it as plain Python, since tracing or checking it raised `error`."""
-        self.raise_if_bug(error)
         if isinstance(error, UntraceableError | PrecisionError):
             return Fallback(f"{self.name} {error}, {_ADVICE}", traces=self._traces)
         suspect = None if blames_tracing(error) else error

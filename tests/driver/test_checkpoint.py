@@ -145,7 +145,7 @@ def test_other_choices_arrays_or_constraints_are_another_set_up(tmp_path, setup,
 
 def test_a_budget_that_would_choose_other_restarts_goes_on_with_those_of_the_file(tmp_path):
     search = functools.partial(
-        jaxes.minimize, lambda x: jnp.sum((x - 3) ** 2), space=jaxes.Integer(0, 9, shape=3)
+        jaxes.minimize, lambda x: jnp.sum((x - 3) ** 2), space=jaxes.Integer(0, 19, shape=3), target=-1
     )
     first = search(max_evals=2000, checkpoint=tmp_path / "run")
     later = search(max_evals=6000, checkpoint=tmp_path / "run")
@@ -173,7 +173,7 @@ def test_an_exception_in_plain_python_is_resumed_from_its_generation(tmp_path):
     with pytest.raises(ZeroDivisionError):
         jaxes.minimize(fun, [3.0, 3.0], **settings)
     assert jaxes.minimize(fun, [3.0, 3.0], **settings).nfev == 60
-    assert len(calls) == 63
+    assert len(calls) == 63 + 1  # the saved best point is evaluated again
 
 
 VICTIM = """

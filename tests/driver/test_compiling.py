@@ -21,13 +21,12 @@ def test_a_setting_that_xla_does_not_know_is_dropped():
 
 
 def test_accelerators_and_the_users_flags_get_no_setting(monkeypatch):
-    settings = functools.partial(compiling.settings_for.__wrapped__, Work.BRIEF)
-    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    settings = functools.partial(compiling._cpu_settings.__wrapped__, Work.BRIEF, False)
     assert "xla_backend_optimization_level" in settings()
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
     assert "xla_backend_optimization_level" not in settings()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert not settings()
+    monkeypatch.setattr(compiling, "on_cpu", lambda: False)
+    assert not compiling.settings_for(Work.BRIEF)
 
 
 @pytest.mark.parametrize(

@@ -57,8 +57,12 @@ def test_an_infeasible_point_reaches_no_target(quick_compile):
     assert result.history.runtimes(24) == np.inf > result.history.runtimes(30)
 
 
-def test_a_record_that_grows_with_the_population_is_named():
+def test_a_record_whose_shape_changes_with_the_population_is_padded():
     log = Log.of(1)
-    log.append(0, {"nfev": np.array([4]), "record": np.zeros((1, 4))})
-    with pytest.raises(ValueError, match="record changed its shape at a restart"):
-        log.append(0, {"nfev": np.array([12]), "record": np.zeros((1, 8))})
+    for size in (2, 3, 1):
+        log.append(
+            0, {"nfev": np.array([4]), "fun": np.ones(1), "sigma": np.ones(1), "record": np.zeros((1, size))}
+        )
+    np.testing.assert_array_equal(log.table()["record"][0], [[0, 0, np.nan], [0, 0, 0], [0, np.nan, np.nan]])
+    with pytest.raises(ValueError, match="record must keep its number of axes"):
+        log.append(0, {"nfev": np.array([12]), "record": np.zeros(1)})

@@ -31,7 +31,7 @@ def test_result_has_scipys_fields_in_numpy_and_x64_stays_off():
     assert (type(result.x), result.x.dtype, result.dtype) == (np.ndarray, np.float64, np.float64)
     np.testing.assert_allclose([result.x, result.mean], 1, atol=1e-9)
     assert result.fun == np.sum((result.x - 1) ** 2)
-    assert result.nfev == 7 * result.nit == result.strategy.evaluations(result.state)
+    assert result.nfev == 1 + 7 * result.nit == result.strategy.evaluations(result.state)
     assert result.method == "cma-es"
     assert "Converged" in repr(result)
     assert pickle.loads(pickle.dumps(result)).fun == result.fun

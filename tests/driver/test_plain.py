@@ -84,7 +84,7 @@ def test_an_exception_or_ctrl_c_loses_no_finished_generation():
     with pytest.raises(ZeroDivisionError) as caught:
         jaxes.minimize(Counted(ZeroDivisionError(), lambda call: call == 40), X0, jit=False)
     interrupted = jaxes.minimize(Counted(KeyboardInterrupt(), lambda call: call == 40), X0, jit=False)
-    assert (interrupted.nfev, interrupted.status) == (35, Status.INTERRUPTED)
+    assert (interrupted.nfev, interrupted.status) == (1 + 35, Status.INTERRUPTED)
     assert_trees_equal(caught.value.jaxes_result.state, interrupted.state)
 
 

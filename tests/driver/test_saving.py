@@ -124,7 +124,7 @@ def test_every_cut_and_every_changed_byte_is_noticed(path):
     ("version", "entry", "message"),
     [
         (0, {}, "format version 0"),
-        (3, {}, "format version 3"),
+        (4, {}, "format version 4"),
         (1, {"shape": [2**40, 2**40]}, "damaged"),
         (1, {"shape": [-1]}, "damaged"),
         (1, {"shape": "big"}, "damaged"),

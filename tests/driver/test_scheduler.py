@@ -62,9 +62,9 @@ def test_finished_trials_stop_costing(small_blocks):
 def test_trials_that_never_began_are_reported(small_blocks):
     result = search(64, timeout=0)
     assert np.all(result.status == jaxes.Status.TIMEOUT)
-    assert np.sum(result.nfev > 0) == 16
+    assert np.sum(result.nfev > 1) == 16
     np.testing.assert_array_equal(result.x[-1], 3)
-    assert result.fun[-1] == np.inf
+    assert (result.nfev[-1], result.nit[-1]) == (1, 0)
 
 
 @pytest.mark.timeout(180)

@@ -52,9 +52,14 @@ def by_type(x):
     return (x[0] - math.e) ** 2 if isinstance(x, np.ndarray) else x[0] ** 2
 
 
+@jax.jit
+def thrice(term):
+    return lax.scan(lambda total, _: (total + term, None), 0 * term, length=3)[0]
+
+
 def by_type_in_a_rollout(x):
     goal = math.e if isinstance(x[0], float) else 0.0
-    return lax.scan(lambda total, _: (total + (x[0] - goal) ** 2, None), 0 * x[0], length=3)[0]
+    return thrice((x[0] - goal) ** 2)
 
 
 def through_a_command(x):
@@ -95,6 +100,14 @@ def test_run_refuses_what_it_cannot_compile_truly():
         jaxes.run(es, lambda x: x[2], state)
     with pytest.raises(TypeError, match="need 64 bits"):
         jaxes.run(es, lambda x, t: sphere(t - x), state, args=(np.array([17 * 10**11, 5]),))
+
+
+def test_run_sees_a_constraint_as_it_is_now():
+    wall = [1.0]
+    es = jaxes.with_constraints(jaxes.cma_es(), ineq=lambda x: wall[0] - x[0])
+    for wall[0] in (1.0, 2.0):
+        state, _ = jaxes.run(es, sphere, es.init(jax.random.key(0), X0), 200)
+        assert es.best(state)[0][0] == pytest.approx(wall[0], abs=1e-2)
 
 
 class Recorder:
@@ -272,6 +285,7 @@ def test_integers_do_not_wrap(jit, shape):
     assert type(result.x) is (np.ndarray if shape else int)
 
 
+@pytest.mark.slow
 def test_nor_do_they_in_a_comparison_a_power_or_a_constraint():
     wide = jaxes.Integer(0, 10**6)
     assert jaxes.minimize(lambda k: jnp.where(k**5 > 32e5, k, 100 - k), space=wide).x == 21
@@ -299,7 +313,7 @@ def test_also_in_a_constraint_or_else_it_is_an_error():
         return 5 + jax.random.normal(jax.random.key(0)) - x[0]
 
     assert abs(wall(jaxes.minimize(sphere, X0, ineq=wall).x)) < 1e-3
-    with pytest.raises(ValueError, match="key of its own.*JAX_ENABLE_X64"):
+    with pytest.raises(ValueError, match=r"key of its own.*JAX_ENABLE_X64"):
         jaxes.minimize(lambda x: wall(x) ** 2, X0, dtype=np.float64)
 
 
@@ -341,6 +355,7 @@ def test_a_function_may_return_the_same_object_each_time(buffer):
     assert result.success and result.x[0] >= 3 and result.fun == result.x @ result.x == pytest.approx(9)
 
 
+@pytest.mark.slow
 def test_nan_survives_the_maximum_of_a_long_array():
     def path(x):
         return lax.scan(lambda carry, t: (carry, jnp.sqrt(x[0] - t)), 0.0, np.linspace(0, 1, 5000))[1]

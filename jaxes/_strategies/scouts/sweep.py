@@ -38,7 +38,7 @@ def _for_variable(low: float, high: float) -> tuple[np.ndarray, bool]:
 
 @functools.lru_cache(maxsize=8)
 def changes(space: Space) -> Changes:
-    """All points if there are few. Else single changes of the variables with over two values, as far as fit."""
+    """All points if there are few. Else single changes of the variables that have over two values."""
     (low, high), discrete = space.ends(), space.flat(lambda variable: variable._discrete)
     free = np.flatnonzero(high > low)
     counts = np.where(discrete, high - low + 1, np.inf)
