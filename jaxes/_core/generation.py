@@ -28,11 +28,18 @@ _HEADROOM = 1e4  # between the spread and the ends of the dtype's range, so that
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
-    """Trace `function` with exact matrix products; accelerators round float32 ones by default."""
+    """Trace `function` with exact matrix products, and with JAX's usual promotion of types and ranks.
+
+    Accelerators round float32 products by default. Strict promotion is a check on the user's own code.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped

@@ -191,6 +191,7 @@ def with_options(strategy: Strategy, **changes: Any) -> Strategy:
     return Strategy(strategy.name, strategy._method, static, numeric)
 
 
+@generation.full_precision
 def bind(strategy: Strategy, layout: Layout) -> Method:
     """The method behind a strategy, with its constants for this layout. Call it while tracing."""
 
