@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jaxes._core.memory import check_dimension
 from jaxes._core.options import is_traced
+from jaxes._core.parameters import Fixed, find_parameters, is_array, is_from
 
 
 def _is_numbers(node: Any) -> bool:
@@ -24,7 +26,7 @@ def _is_numbers(node: Any) -> bool:
 
 
 def _is_equinox(node: Any) -> bool:
-    return any(base.__module__.startswith("equinox.") for base in type(node).__mro__)
+    return is_from("equinox", node)
 
 
 def _as_array(leaf: Any) -> Any:
@@ -56,11 +58,6 @@ def as_arrays(tree: Any) -> Any:
     return jax.tree.map(convert, tree, is_leaf=lambda node: _is_numbers(node) or _is_equinox(node))
 
 
-def is_array(leaf: Any) -> bool:
-    """Whether `leaf` is an array, and so a part of the search."""
-    return isinstance(leaf, jax.Array | np.ndarray)
-
-
 def _children_by_name(node: Any) -> dict[Any, Any]:
     children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
     names = (getattr(key, "key", getattr(key, "name", getattr(key, "idx", None))) for (key,), _ in children)
@@ -77,13 +74,21 @@ class Layout:
     """How the user's points are built. It is static, and travels with the type of a state."""
 
     treedef: Any
-    shapes: tuple[tuple[int, ...], ...]  # of the array leaves
+    shapes: tuple[tuple[int, ...], ...]  # of the arrays that are searched
     dtypes: tuple[np.dtype, ...]  # in which the objective sees them
-    others: tuple[tuple[int, Any], ...]  # position and value of the leaves that are left alone
+    others: tuple[tuple[int, Any], ...]  # position and value of the leaves left alone; an array is `Fixed`
     dtype: np.dtype  # of the search
 
     def __post_init__(self) -> None:
         check_dimension(self.dim)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The structure as a tree of numbers: the treedef of an Equinox module does not survive pickle."""
+        return vars(self) | {"treedef": self.treedef.unflatten(range(self.treedef.num_leaves))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        tree = state["treedef"]
+        vars(self).update(state, treedef=tree if isinstance(tree, PyTreeDef) else jax.tree.structure(tree))
 
     @classmethod
     def of(cls, x0: Any, dtype: Any = None) -> "Layout":
@@ -91,8 +96,15 @@ class Layout:
         given = [item for item in x0 if item is not None] if type(x0) in (list, tuple) else []
         if _is_numbers(given) and len(given) < len(x0):
             raise ValueError(f"x0 must have a number for every coordinate, not None: {x0!r}.")
-        leaves, treedef = jax.tree.flatten(as_arrays(x0))
-        arrays = [leaf for leaf in leaves if is_array(leaf)]
+        tree = as_arrays(x0)
+        (leaves, treedef), searched = jax.tree.flatten(tree), find_parameters(tree)
+        arrays = [leaf for leaf, chosen in zip(leaves, searched) if chosen]
+        others = [(i, leaf) for i, leaf in enumerate(leaves) if not searched[i]]
+        if not arrays and any(map(is_array, leaves)):
+            raise ValueError(
+                "x0 holds no parameters: keys, a model's state, and a module's integer and Boolean arrays "
+                "are left alone. Make the arrays to search floating-point, or pass them in a plain dict."
+            )
         if not sum(array.size for array in arrays):
             raise ValueError(f"x0 holds no numbers; pass an array, a list or a pytree of arrays, not {x0!r}.")
         for array in arrays:
@@ -111,7 +123,7 @@ class Layout:
             treedef,
             tuple(array.shape for array in arrays),
             tuple(search if kind is None or dtype is not None else kind for kind in own),
-            tuple((i, leaf) for i, leaf in enumerate(leaves) if not is_array(leaf)),
+            tuple((i, Fixed(leaf) if is_array(leaf) else leaf) for i, leaf in others),
             search,
         )
 
@@ -119,6 +131,13 @@ class Layout:
     def dim(self) -> int:
         """The length of a flat point."""
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def fixed(self) -> dict[str, Fixed]:
+        """The arrays that are left alone, by their paths in x0."""
+        arrays = {position: leaf for position, leaf in self.others if isinstance(leaf, Fixed)}
+        places = jax.tree.leaves_with_path(self.treedef.unflatten(range(self.treedef.num_leaves)))
+        return {jax.tree_util.keystr(path): arrays[place] for path, place in places if place in arrays}
 
     @property
     def needs_host(self) -> bool:
@@ -144,12 +163,14 @@ class Layout:
         return Layout.unravel(self, flat)
 
     def complete(self, point: Any) -> Any:
-        """What the user sees of an unravelled point, or of a batch of them."""
+        """What the user sees of an unravelled point, or of a batch, in which every array has the rows."""
         if not self.others:
             return point
         leaves = self.treedef.flatten_up_to(point)
+        first = self._searched(leaves)[0]
+        rows, on_host = first.shape[: first.ndim - len(self.shapes[0])], not isinstance(first, jax.Array)
         for position, leaf in self.others:
-            leaves[position] = leaf
+            leaves[position] = leaf.repeated(rows, on_host) if isinstance(leaf, Fixed) else leaf
         return self.treedef.unflatten(leaves)
 
     def for_host(self, flat: np.ndarray) -> Any:

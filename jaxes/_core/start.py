@@ -9,13 +9,14 @@ from jax import Array
 
 from jaxes._core.layout import Layout, as_arrays
 from jaxes._core.options import is_traced, or_default
+from jaxes._core.parameters import is_key
 
 KEY_IMPL = "threefry2x32"  # the only generator of JAX that gives a trial the same numbers in any batch
 
 
 def read_key(key: Any) -> Array:
     """A typed threefry key from a typed or legacy key of any kind."""
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    typed = is_key(key)
     legacy = getattr(key, "dtype", None) == np.uint32 and np.ndim(key) == 1
     if not (legacy or (typed and key.ndim == 0)):
         raise TypeError(
@@ -52,4 +53,9 @@ def read_start(x0: Any, sigma0: Any, space: Any = None, dtype: Any = None) -> tu
     if x0 is None:
         raise ValueError("x0 is missing; pass a start, such as an array, a list or a pytree of arrays.")
     layout = Layout.of(x0, dtype)
+    if traced := [path for path, fixed in layout.fixed.items() if is_traced(fixed.array)]:
+        raise TypeError(
+            f"x0{traced[0]} is not a parameter, so the state keeps it as a constant, but here it is traced. "
+            "Call init outside jit and vmap, or pass the parameters alone as x0 and the rest through args."
+        )
     return layout, read_mean(layout, x0, "x0"), read_sigma(layout, or_default(sigma0, 1.0), "sigma0")

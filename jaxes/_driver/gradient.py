@@ -9,10 +9,20 @@ from jax import Array
 
 from jaxes._core import options
 from jaxes._core.layout import Layout, as_arrays
+from jaxes._core.parameters import Fixed, is_inexact
 from jaxes._core.start import read_key, read_sigma
 from jaxes._driver.step import Calling, batched
 from jaxes._math import control, smoothing
 from jaxes._math.noise import mirror
+
+
+def _as_gradient(layout: Layout, flat: Array) -> Any:
+    """As from `eqx.filter_grad`: of the leaves left alone, floating-point arrays get 0 and others None."""
+    leaves = layout.treedef.flatten_up_to(layout.unravel(flat))
+    for position, leaf in layout.others:
+        if isinstance(leaf, Fixed) and is_inexact(leaf.array):
+            leaves[position] = jnp.zeros_like(leaf.array)
+    return layout.treedef.unflatten(leaves)
 
 
 def value_and_grad(
@@ -51,7 +61,9 @@ def value_and_grad(
         objective = batched(f, args, calling, layout)
 
         def of_pair(keys: Array) -> tuple[Array, Any]:
-            points = centre + spread * mirror(smoothing.pair_noise(keys[:1], layout.dim, layout.dtype))
+            points = centre[None] + spread[None] * mirror(
+                smoothing.pair_noise(keys[:1], layout.dim, layout.dtype)
+            )
             values, aux = objective(layout.unravel(points), jnp.tile(keys[1:], 2) if has_key else None)
             if values.size != 2:
                 raise ValueError(f"f must return one number, not an array of shape {values.shape[1:]}.")
@@ -75,6 +87,7 @@ def value_and_grad(
             return jnp.mean(leaf, axis=(0, 1), where=valid.reshape(-1, *[1] * (leaf.ndim - 1)))
 
         value = typical(values)
-        return (value, jax.tree.map(typical, aux)) if has_aux else value, layout.unravel(total / spread)
+        gradient = _as_gradient(layout, total / spread)
+        return (value, jax.tree.map(typical, aux)) if has_aux else value, gradient
 
     return estimate

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxes._core import options
 from jaxes._core.layout import Layout, as_arrays
+from jaxes._core.parameters import is_array
 from jaxes._core.start import read_sigma
 
 
@@ -51,12 +52,12 @@ def warm_start(xs: Any, fitness: Any, *, share: float = 0.1, blur: Any = None) -
     Reference: M. Nomura et al., "Warm Starting CMA-ES for Hyperparameter Optimization", 2021.
     """
     xs, fitness = as_arrays(xs), np.asarray(fitness, float).reshape(-1)
-    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(xs)]
+    shapes = [leaf.shape for leaf in jax.tree.leaves(xs) if is_array(leaf)]
     if not len(fitness) or not shapes or any(shape[:1] != fitness.shape for shape in shapes):
         raise ValueError(f"xs needs a point for each of the {len(fitness)} values, but has shapes {shapes}.")
     share = options.number("share", share, 0, 1, ends="(]")
     with jax.enable_x64(True):
-        layout = Layout.of(jax.tree.map(lambda leaf: leaf[0], xs), None)
+        layout = Layout.of(jax.tree.map(lambda leaf: leaf[0, ...] if is_array(leaf) else leaf, xs))
         points = np.asarray(layout.ravel(xs, "xs", population=True), float)
         blur = None if blur is None else np.asarray(read_sigma(layout, blur, "blur"), float)
     finite = np.isfinite(points).all(axis=1)
