@@ -41,10 +41,11 @@ def named_arrays(tree: Any) -> dict[str, np.ndarray]:
 
 
 def describe_layout(layout: Layout) -> list[Any]:
-    """The names and shapes in a point."""
+    """The names and shapes in a point, and the contents of the arrays that are not searched."""
     with jax.enable_x64(layout.dtype == np.float64):
         point = jax.eval_shape(layout.unravel, jax.ShapeDtypeStruct((layout.dim,), layout.dtype))
-    return [[name, list(leaf.shape)] for name, leaf in _named(point).items()]
+    searched = [[name, list(leaf.shape)] for name, leaf in _named(point).items()]
+    return searched + [[name, fixed.digest] for name, fixed in layout.fixed.items()]
 
 
 def open_archive(path: Path, kind: str, setup: dict[str, Any]) -> archive.Archive:
