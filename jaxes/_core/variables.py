@@ -5,11 +5,15 @@ takes the whole numbers of an interval, and a method needs to know no more than 
 """
 
 import abc
+import dataclasses
+import functools
 import math
 import numbers
-from collections.abc import Hashable, Sequence
+import types
+from collections.abc import Hashable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxes._core import options
@@ -228,6 +232,32 @@ def _tag(choice: Any) -> Any:
         return id(choice)
 
 
+def _variables_in(value: Any, seen: dict[int, Any]) -> Iterator[Variable]:
+    """The variables in a value, however deep in containers. `seen` guards against cycles."""
+    if id(value) in seen:
+        return
+    seen[id(value)] = value
+    parts: Any = ()
+    if isinstance(value, Variable):
+        yield value
+    elif isinstance(value, Mapping):
+        parts = value.items()
+    elif isinstance(value, list | tuple | Set):
+        parts = value
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        parts = value.flat
+    elif isinstance(value, functools.partial):
+        parts = value.args, value.keywords
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        parts = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+    elif isinstance(value, types.SimpleNamespace):
+        parts = vars(value).values()
+    else:
+        parts = jax.tree.leaves(value)
+    for part in parts:
+        yield from _variables_in(part, seen)
+
+
 class Choices(Variable):
     """One of a list of values."""
 
@@ -237,7 +267,13 @@ class Choices(Variable):
     def __init__(self, choices: Sequence[Any], *, shape: Any = None) -> None:
         if isinstance(choices, str | bytes | set | frozenset) or not np.iterable(choices):
             raise TypeError(f"choices must be a list, not {choices!r}.")
-        listed = tuple(c.item() if getattr(c, "shape", None) == () else c for c in choices)
+        listed = tuple(choices)
+        if nested := next(_variables_in(listed, {}), None):
+            raise TypeError(
+                f"choices must be fixed values, but they hold the variable {nested!r}. Give it an entry of "
+                "its own in the space, and let the objective ignore it where it does not apply."
+            )
+        listed = tuple(c.item() if getattr(c, "shape", None) == () else c for c in listed)
         if not listed or len(set(map(_tag, listed))) < len(listed):
             raise ValueError(f"choices must hold at least one value, and none twice, not {choices!r}.")
         numeric = all(isinstance(c, numbers.Real) and c == c for c in listed)
