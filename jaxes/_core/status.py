@@ -60,7 +60,7 @@ _MESSAGES = {
     ),
     Status.BREAKDOWN: (
         "Numerical breakdown: an update was not applied, because the distribution has become too small "
-        "or too ill-conditioned for this precision."
+        "or too ill-conditioned for this precision, or a sigma_schedule became negative or not finite."
     ),
     Status.BAD_START: (
         "The start is unusable: x0 must be finite, and sigma0 positive, finite and large enough to "
