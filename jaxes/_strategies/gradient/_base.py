@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxes._core import options
 from jaxes._core.gaussian import Steps
+from jaxes._core.generation import full_precision
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
+from jaxes._core.parameters import is_key
 from jaxes._core.start import KEY_IMPL
 from jaxes._math import control, smoothing
 from jaxes._math.nes import default_even_popsize
@@ -22,7 +25,7 @@ from jaxes._strategies._restricted import Diagonal
 class Model(NamedTuple):
     mean: Array  # (d,)
     sigma: Array  # (d,), with the schedule applied
-    optimizer: Any  # optax's state
+    optimizer: Any  # optax's state, with typed keys as their data
     updates: Array
 
 
@@ -30,6 +33,14 @@ class Seeds(NamedTuple):
     """The noise of a population too large to hold."""
 
     keys: Array  # (n, 2), the key data of each row's pair
+
+
+def _stored(leaf: Any) -> Array:
+    return jax.random.key_data(leaf) if is_key(leaf) else jnp.asarray(leaf)
+
+
+def _restored(leaf: Array, like: Any) -> Array:
+    return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if is_key(like) else leaf
 
 
 class GradientEstimator(Diagonal):
@@ -61,7 +72,26 @@ class GradientEstimator(Diagonal):
 
     @control.nested()
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
-        return Model(mean, sigma, self.optimizer.init(self.tree.unravel(mean)), jnp.zeros((), jnp.int32))
+        try:
+            state = jax.tree.map(_stored, self.optimizer.init(self.tree.unravel(mean)))
+            if not self.relative:
+                jax.eval_shape(self._step, state, mean, mean, mean[0])
+        except Exception as error:
+            raise TypeError(
+                "This optimizer cannot make a step from a gradient shaped like x0, the parameters and the "
+                "value. Pass one that can, such as optax.adam(0.01); a line search, as in optax.lbfgs, and "
+                f"parameters of a special form, as in optax.lookahead, will not do. It raised {error!r}."
+            ) from error
+        return Model(mean, sigma, state, jnp.zeros((), jnp.int32))
+
+    def _step(self, state: Any, mean: Array, gradient: Array, value: Array) -> tuple[Array, Any]:
+        """The optimiser's flat step, and its next state."""
+        params, given = self.tree.unravel(mean), state
+        if any(leaf.dtype == np.uint32 for leaf in jax.tree.leaves(state)):  # it may be the data of a key
+            given = jax.tree.map(_restored, state, self.optimizer.init(params))
+        change, after = self.optimizer.update(self.tree.unravel(gradient), given, params, value=value)
+        after = jax.tree.map(lambda new, old: _stored(new).astype(old.dtype), after, state)
+        return self.tree.ravel(change, "The optimiser's update"), after
 
     def _noise(self, key_data: Array) -> Array:
         return smoothing.pair_noise(jax.random.wrap_key_data(key_data, impl=KEY_IMPL), self.dim, self.dtype)
@@ -107,30 +137,52 @@ class GradientEstimator(Diagonal):
     @control.nested()
     def descend(self, model: Model, slope: Array, fitness: Array) -> Model:
         """Hand the gradient `slope / sigma` to the optimiser, and move sigma along its schedule."""
-        gradient = self.tree.unravel(slope if self.relative else slope / model.sigma)
+        gradient = slope if self.relative else slope / model.sigma
         value = jnp.mean(fitness, where=jnp.isfinite(fitness))
-        change, optimizer = self.optimizer.update(
-            gradient, model.optimizer, self.tree.unravel(model.mean), value=value
-        )
-        step = self.tree.ravel(change, "The optimiser's update")
+        step, optimizer = self._step(model.optimizer, model.mean, gradient, value)
         updates = model.updates + 1
         return Model(
             mean=model.mean + (model.sigma * step if self.relative else step),
             sigma=model.sigma * (self._scheduled(updates) / self._scheduled(model.updates)),
-            optimizer=jax.tree.map(lambda new, old: new.astype(old.dtype), optimizer, model.optimizer),
+            optimizer=optimizer,
             updates=updates,
         )
 
     def _scheduled(self, updates: Array) -> Array | float:
-        """The schedule, held off zero, where it would leave nothing to estimate a gradient from."""
+        """The schedule, held off zero, where it would leave nothing to estimate a gradient from.
+
+        Where it is negative or not finite this gives 0, so that the update is refused as a breakdown.
+        """
         if self.schedule is None:
             return 1.0
         first = self.constant(self.schedule(jnp.zeros_like(updates)))
-        return jnp.maximum(self.constant(self.schedule(updates)) / first, float(jnp.finfo(self.dtype).eps))
+        ratio = self.constant(self.schedule(updates)) / first
+        usable = jnp.isfinite(ratio) & (ratio > -1e-6)  # a decay to 0 may overshoot by its rounding
+        return jnp.where(usable, jnp.maximum(ratio, float(jnp.finfo(self.dtype).eps)), 0)
 
     def witnesses(self, model: Model) -> Any:
         # Some optimisers start with an infinity in their state, such as the best value so far.
         return model.mean, model.sigma, [leaf for leaf in jax.tree.leaves(model.optimizer) if leaf.ndim]
+
+
+@full_precision
+def _check_schedule(schedule: Any) -> None:
+    step = np.zeros((), np.int32)
+    try:
+        jax.eval_shape(lambda step: jnp.asarray(schedule(step)), step)
+    except Exception as error:
+        raise TypeError(
+            "sigma_schedule must be a function of the step that JAX can trace, as optax's schedules are, "
+            f"not {schedule!r}."
+        ) from error
+    with jax.ensure_compile_time_eval():
+        first = schedule(jnp.asarray(step))
+    if not options.is_traced(first) and not np.all(np.isfinite(first) & (np.asarray(first) > 0)):
+        raise ValueError(
+            f"sigma_schedule must be positive and finite at step 0, not {first}: the spread is sigma0 * "
+            "schedule(t) / schedule(0). To warm up, start above 0 and pass the first spread as sigma0: "
+            "optax.linear_schedule(0.1, 1.0, 100) widens it tenfold."
+        )
 
 
 def shared_options(
@@ -143,10 +195,8 @@ def shared_options(
         )
     if optimizer is not None and learning_rate is not None:
         raise ValueError("learning_rate is for the default optimiser; give your optimizer its own.")
-    if sigma_schedule is not None and not callable(sigma_schedule):
-        raise TypeError(
-            f"sigma_schedule must be a function of the step, as optax's are, not {sigma_schedule!r}."
-        )
+    if sigma_schedule is not None:
+        _check_schedule(sigma_schedule)
     static = {
         "popsize": options.even_popsize(popsize, 2),
         "optimizer": optimizer,

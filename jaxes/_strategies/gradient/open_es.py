@@ -34,10 +34,11 @@ def open_es(
 
     Args:
         popsize: Samples in a generation, an even number; at least 32 by default.
-        optimizer: Any optax transformation. It sees gradients shaped like x0. By default Adam with steps
-            of `learning_rate` times sigma.
+        optimizer: An optax transformation that needs only the gradient, the parameters and the value, so
+            no line search. It sees gradients shaped like x0. By default Adam with steps of `learning_rate`
+            times sigma.
         sigma_schedule: A function of the number of updates, such as an optax schedule. The spread is
-            sigma0 * schedule(t) / schedule(0); constant by default.
+            sigma0 * schedule(t) / schedule(0), so a warm-up starts above 0; constant by default.
         shaping: "ranks" for centred ranks, or "raw" for the values, which estimates the true gradient.
         learning_rate: For the default optimiser; 0.2 by default.
 
