@@ -5,11 +5,20 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxes._core.generation import full_precision, sample_key
 from jaxes._core.method import Method, Sample
+from jaxes._core.space import SpaceLayout
+from jaxes._core.state import State
+from jaxes._core.wrapper import Wrapper
+from jaxes._math.batching import lazily, select
 from jaxes._math.linalg import norm, shortening
 from jaxes._math.noise import mirror, normal
+
+_WIDEST = 3  # a spread, over the width of the told points; for the method's own samples that is about 1/3
+_SLOWLY = 0.99  # of a spread, in a generation
 
 
 class Steps(NamedTuple):
@@ -27,6 +36,7 @@ class Gaussian(Method):
     """
 
     mirrored: bool = False
+    flattens: bool = False  # whether negative weights on clipped points collapse its shape to a line
 
     @abc.abstractmethod
     def shape(self, model: Any, z: Array) -> Array:
@@ -73,3 +83,46 @@ class Gaussian(Method):
         if mean is not None:
             model = model._replace(mean=mean)
         return model if factor is None else model._replace(sigma=model.sigma * factor)
+
+
+def _uncorrelated(method: Method, model: Any, key: Array) -> Any:
+    """`model` without the shape that negative weights have taught it."""
+    if isinstance(method, Wrapper):
+        return model._replace(inner=_uncorrelated(method.inner, model.inner, key))
+    if isinstance(method, Gaussian) and method.flattens:
+        return method.start(key, method.mean(model), method.std(model))
+    return model
+
+
+@full_precision
+def restrained(method: Method, before: State, model: Any, points: Array) -> Any:
+    """`model`, just learned from the caller's `points`, with its spread kept near the region that they cover.
+
+    Clipped points look alike however wide the distribution is, so nothing else would stop its growth. They
+    say as little about when to narrow it. So a distribution that has grown wider than their box narrows
+    slowly, which keeps a sampling controller exploring.
+    """
+    if method.size < 4 or method.objectives > 1 or method.all_discrete:  # too few would seem clipped
+        return model
+    real: Any = np.ones(method.dim, bool)
+    if isinstance(method.layout, SpaceLayout):  # all samples of a discrete variable may round to one value
+        real = ~method.layout.space.flat(lambda variable: variable._discrete)
+    old, new, first = method.std(before.model), method.std(model), before.watch.sigma0
+    low, high = jnp.min(points, axis=0), jnp.max(points, axis=0)
+    real &= low < high  # a coordinate that the caller holds fixed shows no limits
+    boxed = real & (jnp.sum(points == low, axis=0) > 1) & (jnp.sum(points == high, axis=0) > 1)
+    overgrown = jnp.any(boxed & (old > (high - low) / 2) & (old > first))
+    reach = jnp.max(jnp.abs(points - method.mean(before.model)), axis=0)
+    most = jnp.maximum(
+        _WIDEST * jnp.where(boxed, high - low, 2 * reach), jnp.where(boxed, jnp.minimum(old, first), old)
+    )
+    wanted = jnp.where(real, jnp.clip(new, jnp.where(overgrown, _SLOWLY * old, 0), most), new)
+
+    def adjusted(model: Any) -> Any:
+        model = select(
+            overgrown & jnp.any(wanted < new), _uncorrelated(method, model, sample_key(before)), model
+        )
+        spread = method.std(model)
+        return method.move(model, None, jnp.where(spread > 0, wanted / spread, 1))
+
+    return lazily(jnp.any(wanted != new), adjusted, model)

@@ -109,6 +109,7 @@ class CovarianceAdaptation(Factored):
         if active and negative.any():
             mass = paths.negative_mass(dim, mu_eff, negative, self.c_1, self.c_mu)
             self.weights += mass * self.constant(negative)
+            self.flattens = True
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Any:
         cov = covariance.first_covariance(self.identity())

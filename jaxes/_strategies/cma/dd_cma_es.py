@@ -52,6 +52,8 @@ class Rates(NamedTuple):
 
 
 class DiagonalDecoding(Gaussian):
+    flattens = True
+
     def __init__(self, layout: Layout, *, popsize: int | None, gap: int | None) -> None:
         super().__init__(layout)
         dim = self.dim
