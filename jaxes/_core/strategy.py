@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxes._core import count, generation
+from jaxes._core.gaussian import restrained
 from jaxes._core.layout import Layout
 from jaxes._core.memory import check_state_fits
 from jaxes._core.method import Method
@@ -299,7 +300,10 @@ def _tell(strategy: Strategy, state: State, sample: Any, fitness: Array, points:
             method, state, sample, jnp.where(finite[:, None], points, sample.points), edited
         )
         fitness = jnp.where(finite.reshape(-1, *[1] * (fitness.ndim - 1)), fitness, jnp.inf)
-    return generation.tell(method, state, sample, fitness, Rules.of())
+    told = generation.tell(method, state, sample, fitness, Rules.of())
+    if points is None:
+        return told
+    return told._replace(model=restrained(method, state, told.model, sample.points))
 
 
 def _reader(read: Callable[[Method, State], Any]) -> Callable[[Strategy, State], Any]:
