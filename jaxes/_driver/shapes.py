@@ -10,6 +10,7 @@ from jaxes._core.layout import Layout
 from jaxes._core.memory import check_state_fits, device_memory, tree_bytes
 from jaxes._core.method import Sample
 from jaxes._core.options import x64_is_on
+from jaxes._core.start import KEY_IMPL
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind
 from jaxes._math import control
@@ -48,7 +49,7 @@ def _shapes(structure: Any, leaves: tuple[Any, ...], layout: Layout, _x64: bool)
     @control.flat()
     def first_sample(strategy: Strategy, point: Any) -> tuple[State, Sample]:
         method = bind(strategy, layout)
-        state = generation.start(method, jax.random.split(jax.random.key(0)), point, point)
+        state = generation.start(method, jax.random.split(jax.random.key(0, impl=KEY_IMPL)), point, point)
         sample = generation.ask(method, state)
         values = method.zeros(method.size, method.objectives)
         completes = method.completes(state.model, sample, values[:, 0] if method.objectives == 1 else values)
