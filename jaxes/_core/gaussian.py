@@ -107,7 +107,8 @@ def restrained(method: Method, before: State, model: Any, points: Array) -> Any:
     real: Any = np.ones(method.dim, bool)
     if isinstance(method.layout, SpaceLayout):  # all samples of a discrete variable may round to one value
         real = ~method.layout.space.flat(lambda variable: variable._discrete)
-    old, new, first = method.std(before.model), method.std(model), before.watch.sigma0
+    first = method.zeros().at[np.flatnonzero(real)].set(before.watch.sigma0)
+    old, new = method.std(before.model), method.std(model)
     low, high = jnp.min(points, axis=0), jnp.max(points, axis=0)
     real &= low < high  # a coordinate that the caller holds fixed shows no limits
     boxed = real & (jnp.sum(points == low, axis=0) > 1) & (jnp.sum(points == high, axis=0) > 1)

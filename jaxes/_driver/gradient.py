@@ -74,9 +74,8 @@ def value_and_grad(
             of_pair, keys, batch_size=min(pairs, smoothing.rows_at_once(2 * layout.dim))
         )
         valid = jnp.all(jnp.isfinite(values), axis=1, keepdims=True)
-        slopes = jnp.where(valid[:, 0], values[:, 0] - values[:, 1], 0) / jnp.maximum(
-            2 * jnp.sum(valid, dtype=values.dtype), 1
-        )
+        plus, minus = jnp.where(valid, values, 0).T
+        slopes = (plus - minus) / jnp.maximum(2 * jnp.sum(valid, dtype=values.dtype), 1)
         total = smoothing.sum_over_slices(
             lambda z, w: jnp.matmul(w, z, precision="highest"), keys[:, 0], slopes, layout.dim
         )

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jaxes
 from jaxes._core.layout import Layout
@@ -26,6 +25,11 @@ INPUTS = np.array([[1, 2], [0, -1], [3, 1]], np.float32)
 def _float32(_float64):
     with jax.enable_x64(False):
         yield
+
+
+def import_nnx():
+    """Flax's NNX may lag behind the newest JAX."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
 class Picker(eqx.Module):
@@ -58,6 +62,7 @@ def with_equinox_state():
 
 
 def with_nnx():
+    nnx = import_nnx()
     rngs = nnx.Rngs(0)
     layers = nnx.Linear(2, 2, rngs=rngs), nnx.BatchNorm(2, rngs=rngs), nnx.Dropout(0.2, rngs=rngs)
     graph, state = nnx.split(nnx.Sequential(*layers))
@@ -154,8 +159,15 @@ def test_a_warm_start_keeps_the_fixed_arrays():
     assert_same_fixed_arrays(ES.mean(ES.init(KEY, start.x0, start.sigma0)), picker())
 
 
-class Gain(nnx.Variable):
-    pass
+def test_what_is_searched_of_nnx():
+    nnx = import_nnx()
+
+    class Gain(nnx.Variable):
+        pass
+
+    params, gains = nnx.State({"w": nnx.Param(jnp.ones(3))}), nnx.State({"gain": Gain(jnp.ones(2))})
+    starts = gains, (params, gains), nnx.BatchNorm(2, rngs=nnx.Rngs(0))
+    assert [Layout.of(x0).dim for x0 in starts] == [2, 3, 4]
 
 
 @pytest.mark.parametrize(
@@ -167,9 +179,6 @@ class Gain(nnx.Variable):
         ({"bits": jnp.zeros(4, bool), "model": picker()}, 7),
         ({"params": {"a": 1.0}, "noise": {"b": 2.0}}, 2),
         ({"params": {"kernel": np.ones(2)}, "counter": {"n": 2.0}, "log_std": 0.0}, 3),
-        (nnx.State({"gain": Gain(jnp.ones(2))}), 2),
-        ((nnx.State({"w": nnx.Param(jnp.ones(3))}), nnx.State({"gain": Gain(jnp.ones(2))})), 3),
-        (nnx.BatchNorm(2, rngs=nnx.Rngs(0)), 4),
         (eqx.nn.BatchNorm(2, "batch", mode="ema"), 4),
     ],
 )

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jaxes
 from jaxes._math import smoothing
@@ -134,6 +133,7 @@ def test_equinox_keeps_its_functions_settings_and_dtypes():
 
 @pytest.mark.usefixtures("quick_compile")
 def test_nnx_with_steps_and_bounds_by_subtree_and_new_minibatches(compilations):
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it may lag behind the newest JAX
     graph, params = nnx.split(nnx.Linear(2, 1, rngs=nnx.Rngs(0)))
     es = jaxes.with_bounds(jaxes.pgpe(), {"bias": 0.0}, None)
     state = es.init(jax.random.key(0), params, {"kernel": 0.5, "bias": 0.01})
