@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxes._core import count, generation
 from jaxes._core.compile_cache import BoundedJit, bounded_jit
+from jaxes._core.gaussian import restrained
 from jaxes._core.layout import Layout
 from jaxes._core.memory import check_state_fits
 from jaxes._core.method import Method
@@ -192,6 +193,7 @@ def with_options(strategy: Strategy, **changes: Any) -> Strategy:
     return Strategy(strategy.name, strategy._method, static, numeric)
 
 
+@generation.full_precision
 def bind(strategy: Strategy, layout: Layout) -> Method:
     """The method behind a strategy, with its constants for this layout. Call it while tracing."""
 
@@ -299,7 +301,10 @@ def _tell(strategy: Strategy, state: State, sample: Any, fitness: Array, points:
             method, state, sample, jnp.where(finite[:, None], points, sample.points), edited
         )
         fitness = jnp.where(finite.reshape(-1, *[1] * (fitness.ndim - 1)), fitness, jnp.inf)
-    return generation.tell(method, state, sample, fitness, Rules.of())
+    told = generation.tell(method, state, sample, fitness, Rules.of())
+    if points is None:
+        return told
+    return told._replace(model=restrained(method, state, told.model, sample.points))
 
 
 def _reader(read: Callable[[Method, State], Any]) -> Callable[[Strategy, State], Any]:
