@@ -14,8 +14,11 @@ from jaxes._driver.campaign import Campaign, Wave
 from jaxes._driver.history import Log
 from jaxes._driver.recheck import what_has_changed
 from jaxes._driver.saving import (
+    AllArraysError,
     OtherSetupError,
+    all_arrays_layout,
     check_setup,
+    describe_layout,
     named_arrays,
     open_archive,
     other_setup,
@@ -75,6 +78,9 @@ class Checkpoint:
         self._describe()
         if found is None:
             return False
+        older = describe_layout(all_arrays_layout(self.campaign.problem.setup.starts.layout))
+        if self.setup["the layout of x0"] != older == found.setup.get("the layout of x0"):
+            raise AllArraysError
         check_setup(self.path, found, self.setup)
         try:
             self._check(found.setup)

@@ -16,6 +16,7 @@ from jaxes._driver.archive import read_path
 from jaxes._driver.choose import is_auto
 from jaxes._driver.problem import read_problem
 from jaxes._driver.result import Result
+from jaxes._driver.saving import with_saved_layout
 from jaxes._driver.solve import solve
 from jaxes._driver.starts import Guess
 from jaxes._driver.step import Calling, Step
@@ -27,6 +28,7 @@ def read_deadline(timeout: Any) -> float:
     return time.monotonic() + options.or_default(options.number("timeout", timeout, ends="[]"), math.inf)
 
 
+@with_saved_layout
 def minimize(
     fun: Callable[..., Any],
     x0: Any = None,

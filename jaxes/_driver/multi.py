@@ -20,6 +20,7 @@ from jaxes._driver.host_calls import Failure
 from jaxes._driver.minimize import read_deadline
 from jaxes._driver.objective import Objective
 from jaxes._driver.problem import Setup, read_problem
+from jaxes._driver.saving import with_saved_layout
 from jaxes._driver.settings import Settings
 from jaxes._driver.shapes import shapes_of
 from jaxes._driver.solve import solve
@@ -68,6 +69,7 @@ def _with_objectives(setup: Setup, objective: Objective) -> Setup:
         return dataclasses.replace(setup, strategy=strategy, shapes=shapes_of(strategy, setup.starts.layout))
 
 
+@with_saved_layout
 def minimize_multi(
     fun: Callable[..., Any],
     x0: Any = None,

@@ -83,7 +83,8 @@ def _jaxpr_fingerprint(jaxpr: Any, by_identity: bool) -> Hashable:
 
 
 def _is_key(array: Any) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
+    """Whether an array, or the type of one, holds keys."""
+    return hasattr(array, "dtype") and bool(jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
 
 
 def _has_64_bits(variables: Any) -> bool:

@@ -1,25 +1,27 @@
 """Saving and loading states."""
 
+import contextlib
+import contextvars
+import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxes._core.layout import Layout
-from jaxes._core.state import State
+from jaxes._core.parameters import ALL_ARRAYS, is_key
+from jaxes._core.state import State, state_type
 from jaxes._driver import archive
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 _LOCK_SECONDS = 10  # for which a save waits for another to the same file
 _KINDS = {"state": "a state for jaxes.load", "search": "a search for minimize(checkpoint=...)"}
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _named(tree: Any) -> dict[str, Any]:
@@ -27,7 +29,7 @@ def _named(tree: Any) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(tree)
     names = (jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in leaves)
     named = {
-        name: jax.random.key_data(leaf) if _is_key(leaf) else leaf for name, (_, leaf) in zip(names, leaves)
+        name: jax.random.key_data(leaf) if is_key(leaf) else leaf for name, (_, leaf) in zip(names, leaves)
     }
     if len(named) < len(leaves):
         raise ValueError(
@@ -47,6 +49,36 @@ def describe_layout(layout: Layout) -> list[Any]:
         point = jax.eval_shape(layout.unravel, jax.ShapeDtypeStruct((layout.dim,), layout.dtype))
     searched = [[name, list(leaf.shape)] for name, leaf in _named(point).items()]
     return searched + [[name, fixed.digest] for name, fixed in layout.fixed.items()]
+
+
+def _with_all_arrays(function: Callable[..., T], *args: Any, **keywords: Any) -> T:
+    context = contextvars.copy_context()
+    context.run(ALL_ARRAYS.set, True)
+    return context.run(function, *args, **keywords)
+
+
+def all_arrays_layout(layout: Layout) -> Layout:
+    """The layout in which a file up to format 2 has such points."""
+    if not layout.fixed or any(is_key(fixed.array) for fixed in layout.fixed.values()):
+        return layout
+    with jax.enable_x64(layout.dtype == np.float64):
+        return _with_all_arrays(Layout.of, layout.for_host(np.zeros(layout.dim, layout.dtype)))
+
+
+class AllArraysError(Exception):
+    """A saved search includes the arrays of x0 that are no parameters."""
+
+
+def with_saved_layout(search: Callable[P, T]) -> Callable[P, T]:
+    """A decorator for the functions that take a checkpoint: such a search goes on as it began."""
+
+    @functools.wraps(search)
+    def call(*args: P.args, **keywords: P.kwargs) -> T:
+        with contextlib.suppress(AllArraysError):
+            return search(*args, **keywords)
+        return _with_all_arrays(search, *args, **keywords)
+
+    return call
 
 
 def open_archive(path: Path, kind: str) -> archive.Archive:
@@ -90,9 +122,17 @@ def restore(path: Path, arrays: dict[str, np.ndarray], like: T) -> T:
     return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
 
 
+def _is_state(node: Any) -> bool:
+    return isinstance(node, State)
+
+
+def _as_of_all_arrays(node: Any) -> Any:
+    return state_type(all_arrays_layout(node.layout))(*node) if _is_state(node) else node
+
+
 def _setup(tree: Any) -> dict[str, Any]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, State))
-    return {"the layout of x0": [describe_layout(node.layout) for node in nodes if isinstance(node, State)]}
+    states = filter(_is_state, jax.tree.leaves(tree, is_leaf=_is_state))
+    return {"the layout of x0": [describe_layout(state.layout) for state in states]}
 
 
 def save(path: str | os.PathLike[str], state: Any) -> None:
@@ -112,18 +152,27 @@ def load(path: str | os.PathLike[str], like: T) -> T:
 
     Args:
         path: The file.
-        like: Anything of the same structure, shapes and dtypes, such as a fresh state from `init`.
+        like: Anything of the same structure, shapes and dtypes, such as a fresh state from `init`. Arrays
+            of x0 that are not searched must be the same.
 
     Raises:
         ValueError: The file is cut, damaged, not a checkpoint, or from another set-up.
     """
     path = archive.read_path(path)
     found = open_archive(path, "state")
+    older = jax.tree.map(_as_of_all_arrays, like, is_leaf=_is_state)
+    if _setup(like) != _setup(older) == found.setup and _named(older).keys() == found.arrays.keys():
+        like, shapes = (
+            older,
+            jax.tree.unflatten(jax.tree.structure(older), map(found.arrays.get, _named(older))),
+        )
+    else:
+        shapes = like
     check_setup(path, found, _setup(like))
-    restored = restore(path, found.arrays, like)
+    restored = restore(path, found.arrays, shapes)
 
     def as_before(new: np.ndarray, old: Any) -> Any:
-        if _is_key(old):
+        if is_key(old):
             return jax.random.wrap_key_data(jnp.asarray(new), impl=jax.random.key_impl(old))
         if isinstance(old, jax.Array) and jax.dtypes.canonicalize_dtype(new.dtype) == new.dtype:
             return jnp.asarray(new)

@@ -74,7 +74,7 @@ def test_a_file_whose_history_lacks_a_column_is_called_damaged(tmp_path):
 
 
 @shared
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_format_opens_and_goes_on(tmp_path, version):
     shutil.copy(FORMAT_1.with_name(f"search-v{version}.jaxes"), tmp_path / "run")
     seen = []

@@ -49,8 +49,9 @@ def test_format_1_opens(monkeypatch):
     assert_trees_close(state, expected, rtol=1e-4)
 
 
-def test_format_2_opens():
-    state = jaxes.load(DATA / "state-v2.jaxes", like=start(9))
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_formats_open(version):
+    state = jaxes.load(DATA / f"state-v{version}.jaxes", like=start(9))
     assert_trees_close(state, drive(ES, start(), FUN, 5), rtol=1e-4)
 
 

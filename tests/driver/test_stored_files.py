@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxes
+from tests.helpers import assert_trees_equal
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 FOLDER = Path(__file__).parents[1] / "data" / "searches-v2"
@@ -128,3 +129,23 @@ def test_the_search_in_a_file_goes_on(name, tmp_path):
     assert expected["nfev"] < seen[0] < result.nfev
     assert result.fun <= expected["fun"]
     assert result.fun == pytest.approx(CALLS[name]["fun"](result.x))
+
+
+MODEL = {"params": {"kernel": np.ones(2)}, "batch_stats": {"mean": np.zeros(1)}}
+
+
+def loss(model):
+    return jnp.sum(model["params"]["kernel"] ** 2) + (model["batch_stats"]["mean"][0] - 1) ** 2
+
+
+def test_a_search_of_arrays_that_are_no_parameters_goes_on_as_it_began(tmp_path):
+    """Both files are of `minimize(loss, MODEL, method="snes", max_evals=70)`, in format 2."""
+    path = shutil.copy(FOLDER.with_name("all-arrays-search-v2.jaxes"), tmp_path)
+    stored = jaxes.minimize(loss, MODEL, method="snes", max_evals=70, checkpoint=path)
+    assert stored.nfev == 70 and stored.x["batch_stats"]["mean"] != 0
+    assert jaxes.minimize(loss, MODEL, method="snes", target=1e-8, checkpoint=path).success
+
+    es = jaxes.snes()
+    state = jaxes.load(FOLDER.with_name("all-arrays-state-v2.jaxes"), like=es.init(jax.random.key(0), MODEL))
+    assert_trees_equal(es.best(state), (stored.x, stored.fun))
+    assert es.best(jaxes.run(es, loss, state, 50)[0])[1] < stored.fun
