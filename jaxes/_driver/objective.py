@@ -22,7 +22,7 @@ from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling
 from jaxes._driver.trace_checks import UserFunction
 from jaxes._driver.traced import TracedEvaluator
-from jaxes._driver.tracing import for_rows, objective_function, trace_record
+from jaxes._driver.tracing import for_rows, objective_function
 
 _ENTRY_BYTES = 24  # of nfev, fun and sigma in a history
 
@@ -75,10 +75,7 @@ class Objective:
         """The evaluator for a strategy of these shapes."""
         if self.fallback is not None:
             return PlainEvaluator(strategy, self.on_host(shapes), history)
-        program = self.program(shapes)
-        if callable(history):
-            self.check_results_fit(shapes, history, trace_record(history, strategy, shapes, program))
-        parts = strategy, shapes, program, self.calling, history
+        parts = strategy, shapes, self.program(shapes), self.calling, history
         if self.mesh is None:
             return TracedEvaluator(*parts)
         return MeshEvaluator(self.mesh, self.by_trial, *parts)

@@ -58,7 +58,7 @@ class Problem:
 def _settle(
     objective: Objective,
     set_up: Callable[[Precision], Setup],
-    fit: Callable[[Setup, Objective], Setup],
+    fit: Callable[[Setup], Setup],
     choices: list[Precision],
     jit: Any,
 ) -> Setup:
@@ -86,8 +86,7 @@ def _settle(
                 for_rows(program, objective.calling, objective.rows(setup.shapes))
                 objective.checked = program
             if objective.checked is not None:
-                setup = fit(setup, objective)  # what is refused must not wait for a compilation
-                trace_record(None, setup.strategy, setup.shapes, objective.program(setup.shapes))
+                setup = fit(setup)  # what is refused must not wait for a compilation
                 with function.noting(failures):
                     if not jit:
                         function.check(program, starts.probes())
@@ -203,12 +202,18 @@ def read_problem(
         objective.check_results_fit(shapes, history)
         return Setup(precision.x64, starts, strategy, shapes)
 
+    def fit_to_trace(setup: Setup) -> Setup:
+        setup = fit(setup, objective)
+        record = trace_record(history, setup.strategy, setup.shapes, objective.program(setup.shapes))
+        objective.check_results_fit(setup.shapes, history, record)
+        return setup
+
     choices, objective.caller.settings["enable_x64"] = precisions(first_start(x0, seed), dtype, space)
     with Settings.for_search(options.x64_is_on()).applied():
         choices = constraining.precisions(
             named, choices, lambda: Starts.read(x0, sigma0, bounds, space, dtype, seed).layout
         )
-    setup = _settle(objective, set_up, fit, choices, jit)
+    setup = _settle(objective, set_up, fit_to_trace, choices, jit)
     if mesh is not None and (objective.fallback is not None or constraining.on_host):
         raise ValueError("A mesh needs functions that JAX can trace; for plain Python, pass executor=.")
     budget = _read_budget(max_evals, timed or endless, setup)

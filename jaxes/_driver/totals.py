@@ -11,7 +11,7 @@ from jaxes._driver.problem import Problem
 
 FINAL = (Status.TARGET, Status.UNBOUNDED, Status.BAD_START)  # no run follows these
 _SPREADS = 30  # from the mean, within which a point counts as where a run has ended
-_RECENT = 10  # generations since a record
+_RECENT, _RECENT_SHARE = 10, 0.02  # since the last record: generations, or a share of the run
 _MESSAGES = np.array([code.message for code in Status], object)
 
 
@@ -69,7 +69,7 @@ def judged(
     elif kind >= 0 and not whole and status.any():
         there = is_at(problem, totals.best, now.mean, now.state.watch.level, spread)
         if problem.objective.calling.has_key:  # steps that shrink onto a lucky point have not converged
-            recent = _RECENT * max(1, starts.layout.dim // problem.setup.shapes.size)
+            recent = np.maximum(_RECENT, _RECENT_SHARE * now.generations)
             there &= (now.state.watch.stalled <= recent) | (now.state.watch.calm > 0)
         if np.all(np.equal(*starts.ends())):  # there is only this point
             status = np.where(status == Status.FLAT, np.int32(Status.TOL_FUN), status)
