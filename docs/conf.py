@@ -10,7 +10,7 @@ import jaxes
 
 project = html_title = "jaxes"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-include_patterns = ["README.md", "docs/**", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/**", "notebooks/*.ipynb"]
 root_doc = "README"
 html_theme = "furo"
 html_show_copyright = False

@@ -43,7 +43,8 @@ class Stop:
             another, or within a few roundings. The default of 0 leaves only the latter.
         tol_x_up: Stop when the spread of some coordinate is above this many times its sigma0.
         stagnation: Stop when neither the best value nor a generation's worst has set a record for this
-            many times max(100 + 100 d^1.5 / popsize, half of the run) generations.
+            many times max(100 + 100 d^1.5 / popsize, half of the run) generations. With `has_key`, the
+            spreads must have shrunk as well.
     """
 
     tol_x: Any = 1e-11

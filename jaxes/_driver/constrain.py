@@ -57,7 +57,8 @@ class Traced(Prepared):
 
     def values_at(self, points: np.ndarray) -> np.ndarray:
         """The values of known flat points."""
-        return np.array(list(map(self.at, points)))
+        alike = not self.program.has_callback and np.all(points == points[0])
+        return np.array([self.at(points[0])] * len(points) if alike else list(map(self.at, points)))
 
     def tree_flatten(self) -> tuple[list[Program], None]:
         return [self.program], None

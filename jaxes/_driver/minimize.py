@@ -71,9 +71,9 @@ def minimize(
         x0: The first mean: an array, a list of numbers or a pytree of arrays; or a function of a key that
             gives one, called for each trial and restart. The centre of finite `bounds` by default.
         sigma0: The first spread: one number, or numbers by leaf or subtree of `x0`. By default a quarter
-            of the width of finite bounds, else 1.
+            of the width of finite bounds; without those, or if they are vast, it follows the sizes in `x0`.
         method: A name from `jaxes.methods()`, a strategy, or "auto", which may choose better in a later
-            release.
+            release. "auto" evaluates `x0`, and never ends worse.
         trials: The number of independent runs. Every field of the result gains a leading axis for them.
         seed: An integer or a key. Trial i draws the same numbers whatever `trials` is.
         target: Stop at a value at or below this.
@@ -99,20 +99,21 @@ def minimize(
         share_key: Common random numbers: "generation" gives all points of a generation one key, and "pair"
             gives rows i and i + n/2 one.
         slice_size: Evaluate this many points at a time, to save memory.
-        jit: False calls `fun` as plain Python with NumPy values. By default it is compiled if it can be,
-            and otherwise called like that, with a warning.
+        jit: False calls `fun` as plain Python with NumPy values. By default it is compiled if its trace
+            is seen to be the same function, and otherwise called like that, with a warning. True skips
+            those checks.
         executor: A `concurrent.futures.Executor` that evaluates the points; it implies `jit=False`.
         on_error: "raise" ends the search if `fun` raises, and leaves the result so far in the exception's
             `jaxes_result`. "no_value" counts the point as having none; it implies `jit=False`.
         dtype: float32 or float64. By default JAX arrays keep their precision, and anything else runs in
             float64, switched on for this call alone; but with x64 off, a `fun` that draws random numbers
-            or only traces in float32 runs in float32.
+            or only traces in float32 runs in float32. Plain Python runs in your own setting of x64.
         progress: Whether to show a bar. By default, after 1.5 seconds on a terminal or in a notebook.
         history: True fills `result.history`. A function, as `record` of `run`, adds what it returns.
         callback: Gets the result so far between chunks of generations, or after each generation of a plain
             Python objective. Returning True stops the search.
         checkpoint: A file to which the search is saved as it goes. The same call resumes from it, also
-            with a larger budget or a lower target.
+            with a larger budget or a lower target. A file of other functions is refused.
         mesh: Devices, of one host or many, that share the trials; or the population, if there is one
             trial. Without it, the trials go to all local cores or devices.
 

@@ -89,7 +89,7 @@ class Objective:
         """
         if self.fallback is not None:
             given = keys if self.calling.has_key else None
-            values, _, done = self.on_host(shapes).evaluate(points, given, np.ones(len(points), int))
+            values, _, done = self.on_host(shapes).evaluate(points, given, np.array([len(points)]))
             return values, done
         assert self.checked is not None
         program, layout = self.checked, shapes.state.layout

@@ -60,7 +60,7 @@ def check_fits_32_bits(data: Any, whole_units: bool = True) -> None:
     With `whole_units`, it is enough that they change by 1/2, as times in seconds since 1970 do.
     """
     for leaf in [] if x64_is_on() else jax.tree.leaves(data):
-        if isinstance(leaf, jax.Array) or not (isinstance(leaf, float) or hasattr(leaf, "__array__")):
+        if not (isinstance(leaf, float | np.ndarray | np.generic) or hasattr(leaf, "to_numpy")):
             continue
         array = np.asarray(leaf)
         wide = array.size and array.dtype.kind in "iuf" and array.dtype.itemsize > 4

@@ -60,8 +60,10 @@ class _Present:
         return np.clip(shaken, *self.starts.ends()).astype(self.point.dtype)
 
     def _value(self, point: np.ndarray, draw: int) -> np.ndarray:
-        keys = value_keys(self.starts.seed, np.ones(1, int), 1 + draw)
-        return self.problem.objective.values_at(point[None], keys, self.problem.setup.shapes)[0][0]
+        objective, shapes = self.problem.objective, self.problem.setup.shapes
+        rows = objective.rows(shapes) if objective.calling.vectorized else 1  # it may need so many
+        keys = value_keys(self.starts.seed, np.arange(rows), 1 + draw)
+        return objective.values_at(np.tile(point, (rows, 1)), keys, shapes, rows)[0][0]
 
     def _excess(self, point: np.ndarray) -> np.ndarray:
         sizes, limits = self.problem.constraining.values_at(self.problem.setup.strategy, point[None])

@@ -97,7 +97,7 @@ class Result(Outcome):
         fun: Its raw value; +inf if no valid value was seen.
         nfev: The evaluations used, restarts included.
         nit: The generations, likewise.
-        success: Whether the target was reached or, with no target, the run converged on a feasible point.
+        success: Whether `x` reached the target or, with no target, is feasible and a run converged there.
         status: A `jaxes.Status`, and `message` its meaning.
         mean: The centre of the last distribution; after restarts, of the run that found `x` or, with
             `has_key`, of the latest long run. Under noise trust it over `x`, which is the luckiest sample.
@@ -108,7 +108,7 @@ class Result(Outcome):
         history: The course of the search, if it was asked for.
         feasible: Whether `x` meets the constraints, and `violation` by how much it does not.
         ncev: The calls of the constraints.
-        restarts: The runs after the first, those of the scouts of "auto" included.
+        restarts: The runs after the first, those that "auto" adds included.
     """
 
     x: Any
@@ -150,7 +150,7 @@ class Result(Outcome):
             rows += self.summary()._overview()
             rows.append(("fun", f"best {np.min(self.fun):.6g}, median {np.median(self.fun):.6g}"))
             for code, trials in zip(*np.unique(self.status, return_counts=True)):
-                rows.append((f"{trials} x {Status(code).name}", Status(code).message))
+                rows.append((f"{trials} x {Status(code).name}", self.message[np.argmax(self.status == code)]))
         else:
             rows += [("success", str(self.success)), ("status", f"{self.status.name}: {self.message}")]
             with np.printoptions(threshold=20, precision=6):

@@ -85,7 +85,7 @@ def run(
 
     Args:
         es: The strategy.
-        fun: The objective, which JAX must be able to trace.
+        fun: The objective, which JAX must be able to trace. NumPy noise is an error; see `has_key`.
         state: Where to start, from `es.init` or from an earlier run.
         generations: The number of ask-and-tell steps.
         record: Gets each step, with its `state`, `xs`, `fitness` and `aux`, and returns any pytree.

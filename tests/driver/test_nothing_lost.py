@@ -91,6 +91,11 @@ def test_a_search_without_values_is_not_the_answer_once_the_function_is_mended(s
         search(np.sum, jit=False)
 
 
+def test_a_function_that_needs_whole_populations_resumes(search):
+    for budget in (12, 24):
+        assert search(lambda xs: xs.reshape(6, 2)[:, 0], budget, vectorized=True, jit=False).nfev == budget
+
+
 def test_another_second_objective_is_refused(tmp_path):
     def front(weight):
         settings = {"max_evals": 200, "checkpoint": tmp_path / "run", "jit": False, "objectives": 2}

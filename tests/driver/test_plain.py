@@ -140,5 +140,5 @@ def test_a_dask_cluster_gives_the_result_of_one_process(tmp_path):
         LocalCluster(n_workers=2, threads_per_worker=1, local_directory=tmp_path, **loopback) as cluster,
         Client(cluster) as client,
     ):
-        pooled = jaxes.minimize(np.linalg.norm, X0, executor=client.get_executor(pure=False), **settings)
+        pooled = jaxes.minimize(np.linalg.norm, X0, executor=client.get_executor(), **settings)
     assert_trees_equal(pooled.state, alone.state)
