@@ -8,7 +8,7 @@ from scipy import optimize, sparse
 
 import jaxes
 from jaxes._core.status import CONVERGED
-from jaxes._driver.scipy_method import _read_constraints
+from jaxes._driver.scipy_constraints import read_constraints
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -38,7 +38,7 @@ def test_bounds_are_pairs_and_the_start_is_moved_inside(bounds):
 
 
 def test_each_kind_of_constraint_has_the_sign_that_scipy_gives_it():
-    read = _read_constraints(
+    read = read_constraints(
         [
             {"type": "ineq", "fun": lambda x, a: x - a, "args": (5,)},
             {"type": "eq", "fun": lambda x: x[0] - 7},
