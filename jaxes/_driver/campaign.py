@@ -31,7 +31,17 @@ from jaxes._driver.scheduler import EMPTY, Schedule, Scheduler, uninterrupted
 from jaxes._driver.shapes import Shapes, shapes_of
 from jaxes._driver.start_values import with_start_values
 from jaxes._driver.starts import restart_uniforms
-from jaxes._driver.totals import FINAL, Totals, feasible_value, has_status, is_at, is_better, judged, outcome
+from jaxes._driver.totals import (
+    FINAL,
+    Totals,
+    feasible_value,
+    has_status,
+    is_at,
+    is_better,
+    is_vast,
+    judged,
+    outcome,
+)
 from jaxes._driver.turns import scout_sigma, strategy_for
 
 _LEAST_ROUNDINGS = 100  # of the best point, in the first step size of a run from there
@@ -115,13 +125,16 @@ class Campaign:
         starts, doublings = self.problem.setup.starts, run.doublings[0]
         strategy, lanes = self.strategy(doublings)[0], self._evaluator(doublings)[1].lanes
         sigma = scout_sigma(starts) if doublings < 0 else starts.sigma
+        if np.any(run.other_sigma):
+            sigma = np.array([sigma, *starts.other_sigmas])[run.other_sigma]
         sigmas = (run.sigma_factor[:, None] * sigma).astype(starts.layout.dtype)
         means = starts.means(strategy, trials, runs, scatter=doublings == restarts.QUASI_NEWTON)
         if run.from_best.any() and earlier is not None:
             best = take(earlier.best, trials)
             usable = (run.from_best & (best.value < np.inf))[:, None]
             least = _LEAST_ROUNDINGS * np.spacing(np.abs(best.point))
-            means, sigmas = np.where(usable, [best.point, np.maximum(sigmas, least)], [means, sigmas])
+            near = np.where(is_vast(starts, sigmas, best.point), np.maximum(np.abs(best.point), 1), sigmas)
+            means, sigmas = np.where(usable, [best.point, np.maximum(near, least)], [means, sigmas])
         return starts.launch(strategy, trials, runs, means, sigmas, lanes)
 
     def _open(

@@ -22,6 +22,8 @@ from jaxes._driver.settings import Settings
 _GRACE = 0.2  # seconds for a batch that begins at the deadline, as the first one may after compiling
 UNFINISHED: Any = object()  # in place of the output of a call that the deadline cut off
 
+Forgiven = tuple[type[Exception], ...]
+
 
 class Failure(NamedTuple):
     """In place of a value: what the function raised."""
@@ -100,7 +102,7 @@ class _Call:
 
     function: Callable[..., Any]
     settings: Settings
-    forgiving: bool
+    forgiven: Forgiven
     needs_jax: bool
     process: int = dataclasses.field(default_factory=os.getpid)
 
@@ -112,10 +114,11 @@ class _Call:
             return _copied(self.function(x, *key, *args))
         except Exception as error:
             sent = error if self.process == os.getpid() else _portable(error)
-            if sent is error and not self.forgiving:
+            forgiven = isinstance(error, self.forgiven)
+            if sent is error and not forgiven:
                 raise
             sent.__traceback__ = error.__traceback__
-        if self.forgiving:
+        if forgiven:
             return Failure(sent)
         raise sent  # only here, or the original would travel with it as its context
 
@@ -130,13 +133,13 @@ class Caller:
     """Where and how the plain functions of one search are called."""
 
     executor: concurrent.futures.Executor | None
-    forgiving: bool  # whether an exception counts as no value
+    forgiven: Forgiven  # the exceptions that count as no value
     settings: Settings
     deadline: float = math.inf  # on the clock of `time.monotonic`
 
     def call_all(self, function: Callable[..., Any], fallback: Fallback, jobs: list[Any]) -> list[Any]:
         """The outputs in order, for jobs of a point, the data of a key or None, and further arguments."""
-        call = _Call(function, self.settings, self.forgiving, fallback.needs_jax)
+        call = _Call(function, self.settings, self.forgiven, fallback.needs_jax)
         deadline = max(self.deadline, time.monotonic() + _GRACE)
         try:
             outputs = (self._in_turn if self.executor is None else self._in_pool)(call, jobs, deadline)

@@ -101,6 +101,6 @@ class HostObjective:
         return values, aux, done
 
     def _warn_of(self, error: Exception) -> None:
-        if not self.fallback.has_failed:
+        if Exception in self.caller.forgiven and not self.fallback.has_failed:
             self.fallback.has_failed = True
             warn(f"fun raised {error!r}. This and later exceptions count as no value.")

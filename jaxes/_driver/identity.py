@@ -93,10 +93,11 @@ def describe(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _probe_point(starts: Starts) -> np.ndarray:
-    point = starts.sigma * np.sin(np.arange(1, len(starts.sigma) + 1))
-    point += 0 if starts.is_random else starts.mean
-    return (point if starts.box is None else np.clip(point, *starts.box)).astype(starts.layout.dtype)
+def _probe_points(starts: Starts) -> np.ndarray:
+    """Files up to format 2 have the values at the first alone."""
+    points = np.outer([1, -1, 4, -4], starts.sigma * np.sin(np.arange(1, len(starts.sigma) + 1)))
+    points += 0 if starts.is_random else starts.mean
+    return (points if starts.box is None else np.clip(points, *starts.box)).astype(starts.layout.dtype)
 
 
 def probe_constraints(problem: Problem) -> list[float] | None:
@@ -106,20 +107,22 @@ def probe_constraints(problem: Problem) -> list[float] | None:
     if calls_back or constraints_on_host(strategy):
         return None
     parts = [part for kind in KINDS if isinstance(part := find_option(strategy, kind), Prepared)]
-    return [float(value) for part in parts for value in part.at(_probe_point(problem.setup.starts))]
+    points = _probe_points(problem.setup.starts)
+    return [float(value) for point in points for part in parts for value in part.at(point)]
 
 
 def differ(saved: list[str] | None, now: list[float] | None) -> bool:
     """Whether two probes are of different functions."""
     if saved is None or now is None:
         return False
-    return len(saved) != len(now) or not np.allclose(np.array(saved, float), now, 1e-4, 0, equal_nan=True)
+    return len(saved) > len(now) or not np.allclose(np.array(saved, float), now[: len(saved)], 1e-4, 0, True)
 
 
 def probe(problem: Problem) -> list[float] | None:
-    """The values of a traced objective at a fixed point, by which another objective can be told from it."""
+    """The values of a traced objective at fixed points, by which another objective can be told from it."""
     starts, objective = problem.setup.starts, problem.objective
     if objective.checked is None or objective.checked.has_callback:  # the user would see the call
         return None
     key = np.asarray(jax.random.key_data(jax.random.split(jax.random.key(0, impl=KEY_IMPL), 1)))
-    return objective.values_at(_probe_point(starts)[None], key, problem.setup.shapes)[0].ravel().tolist()
+    points = _probe_points(starts)
+    return objective.values_at(points, key.repeat(len(points), 0), problem.setup.shapes)[0].ravel().tolist()

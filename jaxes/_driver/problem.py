@@ -113,7 +113,7 @@ def _read_objective(
     if jit is not None and options.flag("jit", jit) and (executor is not None or forgiving):
         raise ValueError("executor and on_error are for plain Python objectives; leave jit=True out.")
     plain = executor is not None or forgiving or (jit is not None and not jit)
-    caller = Caller(executor, forgiving, Settings.current())
+    caller = Caller(executor, (Exception,) * forgiving, Settings.current())
     return Objective(fun, read_args(args), calling, caller, Fallback() if plain else None)
 
 

@@ -1,5 +1,6 @@
 """Whether the best points of a saved search have their values under the present functions."""
 
+import enum
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +16,15 @@ from jaxes._driver.starts import value_keys
 from jaxes._driver.totals import Totals
 
 # A value that differs is drawn again, to tell noise from a change. The saved one is the luckiest of many.
-_LEAST_DRAWS, _MOST_DRAWS = 6, 32
-_DEVIATIONS, _HOPELESS = 8, 1000
+_DRAWS = 6  # if the value is hopelessly far off
+_DRAWS_OF_NOISE, _DRAWS_FOR_RARE_LUCK = 32, 100
+_DEVIATIONS, _HOPELESS = 4, 1000
+_LONG_AGO = 10  # generations; a best point that has stood for so many may have been lucky
+_ROUNDINGS = 100
+
+
+class _Verdict(enum.Enum):
+    SAME, UNLIKELY, CHANGED = range(3)
 
 
 @once()
@@ -24,24 +32,30 @@ def _fronts(strategy: Strategy, states: State) -> Any:
     return jax.vmap(bind(strategy, states.layout).front)(states.model)
 
 
-def _holds(draw: Callable[[int], np.ndarray], low: Any, high: Any, slack: Callable[[], Any]) -> bool:
-    """Whether the values that `draw` gives lie from `low` to `high`, but for noise and `slack()`."""
+def _compare(
+    draw: Callable[[int], np.ndarray], saved: Any, slack: Callable[[Any], Any], highest: Any, lucky: bool
+) -> _Verdict:
+    """Whether `draw` gives the saved values, but for rounding and noise.
 
-    def gap(values: np.ndarray) -> np.ndarray:
-        return np.where((values >= low) & (values <= high), 0, np.fmax(low - values, values - high))
-
+    With noise, which `lucky` makes likely even if the draws agree, they may be as high as `highest`.
+    """
     draws = [draw(0)]
-    if np.all(gap(draws[0]) == 0):
-        return True
-    rounding = slack()
+    if np.all(draws[0] == saved):
+        return _Verdict.SAME
+    rounding = slack(draws[0])
     while True:
-        valued = np.array([values for values in draws if np.isfinite(values).all()])
-        missing = gap(valued.mean(axis=0)) - rounding if len(valued) else np.inf
-        noise = valued.std(axis=0) if len(valued) else 0
+        valued = np.array(
+            [values for values in draws if np.isfinite(values).all()] or [np.full(saved.shape, np.nan)]
+        )
+        mean, noise = valued.mean(axis=0), np.nan_to_num(valued.std(axis=0))
+        noisy = bool(np.any(np.ptp(valued, axis=0) > rounding))
+        missing = np.maximum(saved - mean, mean - (highest if noisy or lucky else saved)) - rounding
         if np.all(missing <= _DEVIATIONS * noise):
-            return True
-        if len(draws) >= (_LEAST_DRAWS if np.any(missing > _HOPELESS * noise) else _MOST_DRAWS):
-            return False
+            return _Verdict.SAME
+        draws_due = _DRAWS_OF_NOISE if lucky or np.all(missing < _HOPELESS * noise) else _DRAWS
+        may_be_luck = np.all((saved < mean) & (mean <= highest))
+        if len(draws) >= (_DRAWS_FOR_RARE_LUCK if may_be_luck else draws_due):
+            return _Verdict.UNLIKELY if noisy else _Verdict.CHANGED
         draws.append(draw(len(draws)))
 
 
@@ -69,19 +83,27 @@ class _Present:
         sizes, limits = self.problem.constraining.values_at(self.problem.setup.strategy, point[None])
         return sizes[0] - limits
 
-    def _slack(self, values: np.ndarray) -> np.ndarray:
-        return self.eps**0.7 * np.where(np.isfinite(values), np.abs(values), 0)
+    def _slack(self, aside: np.ndarray, eps: float) -> np.ndarray:
+        return eps**0.7 * np.where(np.isfinite(aside), np.abs(aside), 0)
 
-    def has_value(self, low: np.ndarray, high: np.ndarray) -> bool:
-        """Whether the objective gives a value in this range."""
-        compiled, share = self.problem.objective.checked is not None, max(1e-5, self.eps**0.4)
+    def has_value(self, saved: np.ndarray, highest: np.ndarray, lucky: bool) -> _Verdict:
+        """Whether the objective gives this value."""
+        program = self.problem.objective.checked
 
-        def slack() -> Any:
-            allowed = compiled or np.all(self._excess(self.aside) <= 0)
-            return self._slack(self._value(self.aside, 0)) if allowed else 0
+        def slack(first: np.ndarray) -> Any:
+            # A plain function may now compute in float32, where the saved search had x64 on.
+            rounded = np.all(first == np.float32(first)) and np.any(saved != np.float32(saved))
+            eps = max(self.eps, program.rounding if program else float(np.finfo(np.float32).eps) * rounded)
+            near = _ROUNDINGS * eps * np.abs(saved)
+            if np.all(np.abs(first - saved) <= near) or not (
+                program or np.all(self._excess(self.aside) <= 0)
+            ):
+                return near
+            return near + self._slack(self._value(self.aside, 0), eps)
 
-        low, high = low * (1 - share * np.sign(low)), high * (1 + share * np.sign(high))
-        return _holds(lambda draw: self._value(self._shaken(draw, compiled), draw), low, high, slack)
+        return _compare(
+            lambda n: self._value(self._shaken(n, bool(program)), n), saved, slack, highest, lucky
+        )
 
     def has_values(self) -> bool:
         """Whether the objective has any, here and nearby."""
@@ -94,28 +116,39 @@ class _Present:
         def excess(draw: int) -> np.ndarray:
             return np.maximum(self._excess(self._shaken(draw, compiled)), 0)
 
-        return _holds(excess, 0, 0, lambda: self._slack(self._excess(self.aside)))
+        zero = np.zeros_like(first := excess(0))
+
+        def slack(_: Any) -> Any:
+            return self._slack(self._excess(self.aside), self.eps)
+
+        return _compare(lambda n: excess(n) if n else first, zero, slack, zero, False) == _Verdict.SAME
 
 
 def what_has_changed(problem: Problem, totals: Totals, other_constraints_at_start: bool) -> str | None:
     """How the present functions differ from those of the saved search, if they do."""
-    setup, best = problem.setup, totals.best
+    setup, best, watch = problem.setup, totals.best, totals.state.watch
     if other_constraints_at_start and problem.constraining.repeats_first_values():
         return "ineq or eq has changed, since it gives other values at x0"
-    points, low, feasible = best.point, best.value, best.violation == 0
-    # Noise that is rarely lucky does not show in a few draws, but in the latest generation's values.
-    high = np.fmax(low, totals.state.watch.level) if problem.objective.calling.has_key else low
-    high = np.where(high < np.inf, high, low)
-    if setup.shapes.objectives > 1:
-        points, low = (np.concatenate(part) for part in _fronts(setup.strategy, totals.state))
-        high, feasible = low, np.zeros(len(low), bool)
     if np.all(totals.status == Status.NO_VALUE) and _Present(problem, best.point[0]).has_values():
         return "fun or its args have changed, since it has values near x0, where the saved search saw none"
+    points, saved, feasible = best.point, best.value.astype(float), best.violation == 0
+    # The latest values show how much of the saved one was luck. So much could also have hidden a worse point.
     with np.errstate(invalid="ignore"):
-        for i in (i for i in range(len(points)) if np.all(low[i] < np.inf)):
+        highest = np.fmax(saved, np.fmax(2 * watch.level - saved, 2 * watch.lowest_worst - saved))
+    highest = np.where(highest < np.inf, highest, saved)
+    lucky = (watch.stalled >= _LONG_AGO) & (totals.state.best.value == best.value)
+    lucky |= problem.objective.calling.has_key
+    if setup.shapes.objectives > 1:
+        points, saved = (np.concatenate(part) for part in _fronts(setup.strategy, totals.state))
+        highest, feasible, lucky = saved, *np.zeros((2, len(saved)), bool)
+    valued, unlikely = [i for i in range(len(points)) if np.all(saved[i] < np.inf)], 0
+    with np.errstate(invalid="ignore", over="ignore"):
+        for i in valued:
             present = _Present(problem, points[i])
             if feasible[i] and not present.is_feasible():
                 return "ineq or eq has changed, since the saved best point is no longer feasible"
-            if not present.has_value(low[i].astype(float), high[i].astype(float)):
-                return f"fun or its args have changed, since the saved best point no longer gives {low[i]}"
+            verdict = present.has_value(saved[i], highest[i], lucky[i])
+            unlikely += verdict == _Verdict.UNLIKELY
+            if verdict == _Verdict.CHANGED or 2 * unlikely > len(valued):
+                return f"fun or its args have changed, since the saved best point no longer gives {saved[i]}"
     return None

@@ -32,6 +32,7 @@ class NextRun(NamedTuple):
     limit: np.ndarray  # on its evaluations
     large: np.ndarray
     from_best: np.ndarray  # whether it starts at the best point so far, and not as the first run did
+    other_sigma: Any = None  # 1 for the first of the other defaults in place of sigma0, and so on; or 0
 
 
 class Confirming(NamedTuple):
@@ -41,22 +42,28 @@ class Confirming(NamedTuple):
     sweep: int = 0  # the points that try other discrete values, once a run has converged at it
     whole: bool = False  # whether those are the whole space, so that nothing else counts as converged
     first: bool = False  # whether they take the place of the method
+    others: int = 0  # retries from x0 with other step sizes, which come first and follow a plateau too
 
     def due(self, totals: Any) -> tuple[np.ndarray, np.ndarray]:
         """The trials whose next run is a retry, and those for which it is the sweep."""
-        missed = (totals.converged == 0) & (totals.misses > 0) & (totals.misses <= _MOST_RETRIES)
+        narrowings = totals.misses - self.others
+        missed = np.where(
+            narrowings > 0, (totals.converged == 0) & (narrowings <= _MOST_RETRIES), totals.misses > 0
+        )
         unswept = ~totals.swept & ((totals.converged != 0) | self.whole)
         return missed & self.retries, unswept & (self.sweep > 0)
 
     def instead_of(self, run: NextRun, retry: np.ndarray, sweep: np.ndarray, misses: Any) -> NextRun:
         """`run`, with these trials' runs replaced."""
-        either = retry | sweep
+        either, narrowings = retry | sweep, np.where(retry, np.maximum(misses - self.others, 0), 0)
+        other = np.where(retry & (narrowings == 0), misses, 0)
         return NextRun(
-            doublings=np.where(sweep, SWEEP, np.where(retry, 0, run.doublings)),
-            sigma_factor=np.where(retry, float(_NARROWING) ** -misses, np.where(sweep, 1, run.sigma_factor)),
-            limit=np.where(sweep, self.sweep + 1, np.where(retry, count.LARGEST, run.limit)),
+            doublings=np.where(retry, 0, np.where(sweep, SWEEP, run.doublings)),
+            sigma_factor=np.where(either, float(_NARROWING) ** -narrowings, run.sigma_factor),
+            limit=np.where(retry, count.LARGEST, np.where(sweep, self.sweep + 1, run.limit)),
             large=run.large & ~either,
-            from_best=run.from_best | either,
+            from_best=np.where(either, other == 0, run.from_best),
+            other_sigma=other,
         )
 
 

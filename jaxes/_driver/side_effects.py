@@ -22,8 +22,10 @@ _INSTALLED = ("site-packages", "dist-packages", sysconfig.get_path("purelib"))
 _TYPE_TESTS = {"__class__", "hasattr", "isinstance", "isscalar", "issubclass", "singledispatch", "type"}
 _ENTROPY = random.SystemRandom.getrandbits.__code__, random.SystemRandom.random.__code__
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
-_LEAVES = str, bytes, int, float, np.ndarray, np.generic, jax.Array, types.NoneType, types.BuiltinFunctionType
+_LEAVES = str, bytes, int, float, np.ndarray, np.generic, jax.Array, types.NoneType
 _MOST_OBJECTS, _MOST_MEMBERS = 2000, 100  # that are looked at: in all, and the latest of each container
+_JAX_ERRORS = frozenset(name for name in dir(jax.errors) if name.endswith("Error"))
+_MANY_CALLS = 1_000_003
 _MISSING = object()
 
 
@@ -70,6 +72,8 @@ def _parts(thing: Any) -> list[Any]:
         return [*own, *(thing.__closure__ or ()), vars(thing)]
     if isinstance(thing, types.MethodType):
         return [thing.__func__, thing.__self__]
+    if isinstance(thing, types.BuiltinMethodType):  # such as a list's `append`
+        return [thing.__self__]
     if isinstance(thing, functools.partial):
         return [thing.func, thing.args, thing.keywords]
     if isinstance(thing, types.ModuleType):
@@ -111,8 +115,9 @@ class Watch:
     """
 
     def __init__(self, root: Any) -> None:
-        self.caught: BaseException | None = None  # an error of tracing that reached the user's code
+        self.caught: list[BaseException] = []  # errors of tracing that reached code which does not name them
         self.shows_values = self.keeps_values = self.draws = self.tests_types = False
+        self.counters: list[tuple[Any, Any, int]] = []  # with their holders and keys
         reachable = list(_reachable(root))
         mutable = dict | list | collections.deque | types.CellType
         self._holders = [(h, n, _members(h, n)) for h, n in reachable if isinstance(h, mutable)]
@@ -138,7 +143,9 @@ class Watch:
         for holder, names, before in self._holders:
             for key, value in _members(holder, names).items():  # a list's from its end
                 old = before.get(key, _MISSING)
-                if value is not old and any(isinstance(v, jax.core.Tracer) for v, _ in _reachable(value)):
+                if type(value) is type(old) is int and value > old:
+                    self.counters.append((holder, key, value))
+                elif value is not old and any(isinstance(v, jax.core.Tracer) for v, _ in _reachable(value)):
                     self.keeps_values = True
                     _put_back(holder, key, old)
 
@@ -149,15 +156,35 @@ class Watch:
             frame.f_trace_lines = False
             return self._on_event
         if code.co_name == "__repr__" and isinstance(frame.f_locals.get("self"), jax.core.Tracer):
-            self.shows_values |= frame.f_back is not None and not _is_package(frame.f_back.f_code.co_filename)
+            self.shows_values |= _is_direct(frame)
         elif code is _ENTROPY[0] or code is _ENTROPY[1]:
             self.draws = True
         return None
 
-    def _on_event(self, _: types.FrameType, event: str, details: Any) -> Any:
-        if event == "exception" and blames_tracing(details[1]):
-            self.caught = details[1]
+    def _on_event(self, frame: types.FrameType, event: str, details: Any) -> Any:
+        if event == "exception" and blames_tracing(error := details[1]):
+            self.caught = [other for other in self.caught if other is not error]
+            self.caught += [error] * _JAX_ERRORS.isdisjoint(frame.f_code.co_names)
         return self._on_event
+
+    @contextlib.contextmanager
+    def much_later(self) -> Iterator[None]:
+        """A context in which the function's counters are as if it had been called a great many times."""
+        for holder, key, count in self.counters:
+            _put_back(holder, key, count + _MANY_CALLS)
+        try:
+            yield
+        finally:
+            for holder, key, count in self.counters:
+                _put_back(holder, key, count)
+
+
+def _is_direct(frame: Any) -> bool:
+    """Whether the user's code makes this call outside of its own `jit` or `scan`, which trace in any case."""
+    while (frame := frame.f_back) is not None and not _is_package(frame.f_code.co_filename):
+        if frame.f_back is not None and frame.f_back.f_code.co_filename.startswith(_OURS):
+            return True
+    return False
 
 
 def _put_back(holder: Any, key: Any, old: Any) -> None:

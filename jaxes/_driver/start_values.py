@@ -1,5 +1,6 @@
 """Evaluating x0, so that a search cannot end worse than it began."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from jaxes._driver.problem import Problem
 from jaxes._driver.starts import value_keys
 from jaxes._driver.totals import feasible_value
 
+_UNDEFINED = ArithmeticError, ValueError
+
 
 def with_start_values(
     problem: Problem, states: Any, trials: np.ndarray, has_room: np.ndarray, lanes: int
@@ -21,6 +24,9 @@ def with_start_values(
     """
     setup, objective, points = problem.setup, problem.objective, states.best.point
     sizes, limits = problem.constraining.values_at(setup.strategy, points)
+    # A start such as 0 may be the one point where the function is not defined. A bug raises again.
+    caller = dataclasses.replace(objective.caller, forgiven=objective.caller.forgiven or _UNDEFINED)
+    objective = dataclasses.replace(objective, caller=caller)
     keys = value_keys(setup.starts.seed, trials)
     values, done = objective.values_at(points, keys, setup.shapes, lanes * objective.rows(setup.shapes))
     with np.errstate(over="ignore"):

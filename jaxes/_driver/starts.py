@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -86,6 +87,7 @@ class Starts:
     space: Any
     x0: Any  # as the user gave it
     unscaled_sigma: np.ndarray | None = None  # without sigma0: what the bounds or the space alone suggest
+    other_sigmas: Sequence[np.ndarray] = ()  # and what else x0 may mean
 
     @classmethod
     def read(cls, x0: Any, sigma0: Any, bounds: Any, space: Any, dtype: Any, seed: np.ndarray) -> "Starts":
@@ -94,12 +96,15 @@ class Starts:
         if sigma0 is not None:
             return starts
         sigma, (low, high) = starts.sigma, starts.ends()
+        sigmas = [sigma]
         if x0 is not None:
             closed = np.isfinite(low) & np.isfinite(high)
-            scaled = from_start(starts.layout, starts.mean, sigma, closed, starts.is_random)
             plain = space.flat(lambda v: not (v._discrete or v.log)) if space else True
-            sigma = np.where(plain, scaled, sigma)
-        return dataclasses.replace(starts, sigma=sigma, unscaled_sigma=starts.sigma)
+            sigmas = from_start(
+                starts.layout, np.where(plain, starts.mean, 0), sigma, closed, starts.is_random
+            )
+            sigmas = [np.where(plain, scaled, sigma) for scaled in sigmas]
+        return dataclasses.replace(starts, sigma=sigmas[0], unscaled_sigma=sigma, other_sigmas=sigmas[1:])
 
     @classmethod
     def _read(cls, x0: Any, sigma0: Any, bounds: Any, space: Any, dtype: Any, seed: np.ndarray) -> "Starts":

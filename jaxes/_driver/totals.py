@@ -8,9 +8,11 @@ from jaxes._core.state import Best
 from jaxes._core.status import CONVERGED, Status
 from jaxes._driver import restarts
 from jaxes._driver.problem import Problem
+from jaxes._driver.starts import Starts
 
 FINAL = (Status.TARGET, Status.UNBOUNDED, Status.BAD_START)  # no run follows these
 _SPREADS = 30  # from the mean, within which a point counts as where a run has ended
+_UNSETTLED = 1e-3  # of its first size: a spread that is still so large has had no effect on the values
 _RECENT, _RECENT_SHARE = 10, 0.02  # since the last record: generations, or a share of the run
 _MESSAGES = np.array([code.message for code in Status], object)
 
@@ -46,31 +48,44 @@ def has_status(status: np.ndarray, codes: tuple[Status, ...]) -> np.ndarray:
 def is_at(problem: Problem, best: Best, point: np.ndarray, value: np.ndarray, spread: Any = 0) -> np.ndarray:
     """Whether each point is the best one, or as good, as far as a run that ended there could tell."""
     starts, eps = problem.setup.starts, float(np.finfo(best.point.dtype).eps)
-    reach = np.where(starts.discrete, 0, _SPREADS * spread + eps**0.25 * starts.sigma)
+    reach = np.where(starts.discrete, 0, _SPREADS * spread + eps**0.25 * np.minimum(starts.sigma, 1))
     with np.errstate(invalid="ignore", over="ignore"):
         level = np.abs(value - best.value) <= eps**0.4 * np.abs(best.value) + 2 * (problem.rules.tol_fun or 0)
         near = np.all(np.abs(point - best.point) <= reach, axis=1)
     return (level | near) & np.isfinite(value) & np.isfinite(best.value)
 
 
+def is_vast(starts: Starts, sigma: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Where a default from the bounds is so large that a run from it cannot resolve the point."""
+    return starts.sigma_is_default & (
+        sigma / np.maximum(np.abs(points), 1) > np.finfo(points.dtype).eps ** -0.75
+    )
+
+
 def judged(
     problem: Problem, kind: Any, totals: Totals, moved: Any, now: Totals, spread: np.ndarray
 ) -> Totals:
     """`totals` with what the runs `now`, all of one kind, say of the best point. They may have `moved` it."""
-    starts, whole, status = problem.setup.starts, problem.confirming.whole, now.status
+    starts, status = problem.setup.starts, now.status
+    whole, others = problem.confirming.whole, problem.confirming.others
     converged, misses, swept = (
         np.where(moved, np.zeros_like(old), old) for old in (totals.converged, totals.misses, totals.swept)
     )
     if kind == restarts.SWEEP:
         done = now.state.model.done & ~has_status(status, FINAL)
         converged = np.where(done & whole, np.int32(Status.TOL_FUN), converged)
-        misses, swept = np.where(moved, np.int32(1), misses), done & (whole | ~moved)
+        misses, swept = np.where(moved, np.int32(others + 1), misses), done & (whole | ~moved)
         status = np.where(done & (converged != 0), converged, status)
     elif kind >= 0 and not whole and status.any():
-        there = is_at(problem, totals.best, now.mean, now.state.watch.level, spread)
+        watch, by_steps = now.state.watch, has_status(status, (Status.TOL_X, Status.NO_EFFECT))[:, None]
+        there = is_at(problem, totals.best, now.mean, watch.level, np.where(by_steps, spread, 0))
+        there &= ~(
+            is_vast(starts, starts.sigma, now.mean).any(axis=1)
+            & (watch.sigma0.max(axis=1) >= starts.sigma.max() / 2)
+        )
         if problem.objective.calling.has_key:  # steps that shrink onto a lucky point have not converged
             recent = np.maximum(_RECENT, _RECENT_SHARE * now.generations)
-            there &= (now.state.watch.stalled <= recent) | (now.state.watch.calm > 0)
+            there &= (watch.stalled <= recent) | (watch.calm > 0)
         if np.all(np.equal(*starts.ends())):  # there is only this point
             status = np.where(status == Status.FLAT, np.int32(Status.TOL_FUN), status)
         there &= (now.best.violation == 0) | (totals.best.violation > 0)
@@ -79,7 +94,13 @@ def judged(
         # Noise ends a run away from its luckiest point too, so stagnation counts only if x0 still stands.
         unbeaten = (status != 0) & np.all(totals.best.point == starts.mean, axis=1)
         ended = (has_converged | unbeaten | (status == Status.FLAT)) & (totals.best.value < np.inf)
-        misses = np.where(ended & ~there, misses + 1, 0)
+        on_plateau = ~by_steps[:, 0] & np.any(
+            (spread > _UNSETTLED * np.minimum(starts.sigma, np.abs(now.mean) + 1))
+            & np.logical_not(starts.discrete),
+            axis=1,
+        )
+        doubtful = (status != 0) & (on_plateau | ~has_converged) & (misses < others)
+        misses = np.where((ended & ~there) | doubtful, misses + 1, 0)
     return totals._replace(status=status, converged=converged, misses=misses, swept=swept)
 
 

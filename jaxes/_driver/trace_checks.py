@@ -74,13 +74,22 @@ class UserFunction:
             with self._watch() as watch:
                 program = self.trace()
             self._traces, self._tests_types = True, watch.tests_types
-            if watch.caught is not None:
-                raise UntraceableError(f"catches an error that tracing causes ({_first_line(watch.caught)})")
+            if watch.caught:
+                raise UntraceableError(
+                    f"catches an error that tracing causes ({_first_line(watch.caught[0])})"
+                )
             if strict and (watch.keeps_values or watch.shows_values):
                 raise UntraceableError(f"{'stores' if watch.keeps_values else 'formats'} the values it sees")
+            if strict and watch.counters and not self._ignores_counters(program, watch):
+                raise UntraceableError("changes with the number of its calls")
             if not watch.draws:
                 return program
         raise UntraceableError("draws NumPy noise, or Python's")
+
+    def _ignores_counters(self, program: Program, watch: Watch) -> bool:
+        with watch.much_later(), contextlib.suppress(Exception):
+            return program.agrees_with(self.trace())
+        return False
 
     def check(self, program: Program, points: list[np.ndarray]) -> None:
         """Raise unless `program` agrees with a second trace, and with ordinary calls at flat points."""

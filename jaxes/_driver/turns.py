@@ -52,7 +52,8 @@ def with_own_runs(problem: Problem, auto: bool, from_guess: bool, given_restarts
     has_target = problem.rules.target > -math.inf
     # With a target and restarts, success needs no confirming and the budget is better spent on those.
     free = exact and given_restarts is None and not (has_target and problem.restarts)
-    confirming = restarts.Confirming(evaluates_start and free)
+    retries = evaluates_start and free
+    confirming = restarts.Confirming(retries, others=len(starts.other_sigmas) * retries)
 
     if exact and is_discrete(starts.space) and (auto or starts.sigma_is_default):
         points = len(changes(starts.space).values)
@@ -61,7 +62,7 @@ def with_own_runs(problem: Problem, auto: bool, from_guess: bool, given_restarts
             confirming = restarts.Confirming(False, points, True, auto and sooner and problem.budget > points)
             problem = dataclasses.replace(problem, restarts=None, own_restarts=True)
         elif free:
-            confirming = restarts.Confirming(True, points)
+            confirming = confirming._replace(retries=True, sweep=points)
     return dataclasses.replace(problem, evaluates_start=evaluates_start, confirming=confirming)
 
 

@@ -84,6 +84,23 @@ def test_another_constraint_is_refused(search, jit, wall):
         walled(wall)
 
 
+def test_a_large_constant_hides_no_change(search):
+    search(lambda x: 1e6 + x @ x, jit=False)
+    with pytest.raises(ValueError, match="fun or its args have changed"):
+        search(lambda x: 1e6 + (x - 0.1) @ (x - 0.1), jit=False)
+
+
+@pytest.mark.parametrize("luck", [lambda rng: rng.lognormal(0, 1.5), lambda rng: rng.random() < 0.03])
+def test_rare_luck_is_not_taken_for_a_change(search, tmp_path, luck):
+    for seed in range(6):
+        rng, settings = (
+            np.random.default_rng(seed),
+            {"jit": False, "seed": seed, "checkpoint": tmp_path / str(seed)},
+        )
+        first, later = (search(lambda x, rng=rng: x @ x - luck(rng), n, **settings) for n in (600, 612))
+        assert later.nfev >= first.nfev
+
+
 def test_a_search_without_values_is_not_the_answer_once_the_function_is_mended(search):
     for _ in range(2):
         assert search(lambda x: np.nan, jit=False).status == Status.NO_VALUE

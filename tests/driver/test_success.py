@@ -1,5 +1,7 @@
 """`success` describes the returned point, and "auto" makes sure of it."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,11 +48,30 @@ def test_a_fit_whose_parameters_differ_in_size(settings):
     assert result.success and result.fun == pytest.approx(0.12455138894)
 
 
-@pytest.mark.parametrize("x0", [[1e-9, 1.0], [1.7e9, 0.0], [1e-9, 1e-9]])
+@pytest.mark.parametrize("x0", [[1e-9, 1.0], [1.7e9, 0.0], [1e-16, 1e-16]])
 def test_a_start_that_misleads_about_the_units(x0):
     goal = np.round(x0) + 2
     result = plainly(lambda x: 1 + np.sum((x - goal) ** 2), x0)
     assert result.success and np.allclose(result.x, goal, 0, 1e-5)
+
+
+@pytest.mark.parametrize("settings", [{}, {"sigma0": 2000.0}])
+def test_a_large_coordinate_may_be_the_place_of_a_narrow_peak(settings):
+    def line(p):
+        return p[0] * np.exp(-((np.linspace(6540, 6590, 50) - p[1]) ** 2) / 8)
+
+    result = plainly(lambda p: np.sum((line(p) - line([5, 6563])) ** 2), [4.0, 6561.0], **settings)
+    assert result.success and result.fun < 1e-15
+
+
+def test_a_plateau_is_followed_by_a_run_in_the_units_of_x0():
+    result = plainly(lambda x: np.sum(np.round(x / 1e4 - 3) ** 2), [1e4, 1e4])
+    assert result.fun == 0 and result.restarts > 0
+
+
+def test_a_start_where_the_function_is_undefined_has_no_value():
+    result = plainly(lambda x: math.log(x[0]) ** 2 + x[1] ** 2, [0.0, 1.0], bounds=[(0, 5), (-1, 1)])
+    assert result.success and result.fun < 1e-18
 
 
 def test_small_weights_of_a_network_keep_a_step_size_of_one():
@@ -98,7 +119,8 @@ def test_a_vast_bound_does_no_harm(bounds):
     assert result.success and result.fun < 1e-18
 
 
-def test_nor_does_one_in_a_space():
+def test_nor_does_one_in_a_space_or_without_x0():
+    assert plainly(lambda x: np.sum((x - [0.3, 2]) ** 2), bounds=(0, [1e30, 1e30])).fun < 1e-18
     space = jaxes.Real(0, 1e30, shape=2)
     assert plainly(lambda x: np.sum((x - [0.3, 2]) ** 2), [1.5, 1.5], space=space).fun < 1e-18
 

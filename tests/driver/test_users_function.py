@@ -131,6 +131,27 @@ def test_a_function_that_stores_its_values_gets_a_number_for_each_evaluation():
     assert recorder.best == result.fun
 
 
+def test_also_through_a_bound_method():
+    values = []
+    log = values.append
+    assert as_plain(lambda x: log(x @ x) or x @ x, X0, match="stores").nfev == len(np.array(values))
+
+
+class Annealed:
+    def __init__(self, final_weight):
+        self.calls, self.final_weight = 0, final_weight
+
+    def __call__(self, x):
+        self.calls += 1
+        return x @ x + (1 if self.calls < 100 else self.final_weight) * (x[0] - 1) ** 2
+
+
+def test_a_counter_matters_only_if_the_value_depends_on_it():
+    assert as_plain(Annealed(0), X0, match="number of its calls").fun < 1e-12
+    counting = Annealed(1)
+    assert jaxes.minimize(counting, X0).success and counting.calls < 10
+
+
 def test_a_failed_trace_leaves_no_tracer_behind():
     points = []
     result = as_plain(lambda x: points.append(x) or float(x @ x), X0, match="cannot trace")
@@ -209,6 +230,12 @@ def with_batching_rule(x):
     return total(x)
 
 
+def guarded(x):
+    with contextlib.suppress(jax.errors.TracerBoolConversionError):
+        assert x[0] == x[0]
+    return jax.jit(lambda x: print("compiling", x) or sphere(x))(x)
+
+
 def rollout(x):
     states = []
     for _ in range(2):
@@ -222,13 +249,24 @@ def rollout(x):
         lambda x: sphere(x.at[0].set(1)),
         lambda x: sphere(x) if isinstance(x, jax.Array) else np.sum(x**2),
         rollout,
+        guarded,
         reseeded,
         with_batching_rule,
         lambda x: lax.reduce(x**2, 0.0, lambda a, b: a + b + 0, (0,)),
         lambda x: lax.custom_root(lambda y: y - x @ x, x[0], lambda *_: x @ x, lambda g, y: y / g(1.0)),
         lambda x: jax.checkpoint(sphere, policy=jax.checkpoint_policies.save_only_these_names("a"))(x),
     ],
-    ids=["at", "either library", "rollout", "reseeded", "custom_vmap", "reduce", "custom_root", "checkpoint"],
+    ids=[
+        "at",
+        "either library",
+        "rollout",
+        "guarded",
+        "reseeded",
+        "custom_vmap",
+        "reduce",
+        "custom_root",
+        "checkpoint",
+    ],
 )
 def test_a_function_that_traces_truly_stays_compiled(fun):
     calls = []
