@@ -135,8 +135,9 @@ def what_has_changed(problem: Problem, totals: Totals, other_constraints_at_star
     # The latest values show how much of the saved one was luck. So much could also have hidden a worse point.
     with np.errstate(invalid="ignore"):
         highest = np.fmax(saved, np.fmax(2 * watch.level - saved, 2 * watch.lowest_worst - saved))
+        outlier = watch.level - saved > _DEVIATIONS * np.abs(watch.lowest_worst - watch.level)
+    lucky = (outlier | (watch.stalled >= _LONG_AGO)) & (totals.state.best.value == best.value)
     highest = np.where(highest < np.inf, highest, saved)
-    lucky = (watch.stalled >= _LONG_AGO) & (totals.state.best.value == best.value)
     lucky |= problem.objective.calling.has_key
     if setup.shapes.objectives > 1:
         points, saved = (np.concatenate(part) for part in _fronts(setup.strategy, totals.state))
