@@ -23,6 +23,7 @@ from jaxes._driver.shapes import Shapes
 _LIGHT_BYTES = 2**21  # of a trial's arrays, and of any one array in a function of the user's
 _BRIEF_BYTES = 6 * 2**20  # of all trials' arrays; such a search runs for about as long as it compiles
 _TINY_BYTES = 2**18  # likewise, the largest of the user's included
+_SHORT_BYTES = 2**15  # of an array whose terms can be added one after another
 
 
 class Work(enum.IntEnum):
@@ -140,6 +141,7 @@ def _apply(function: Program, *args: Any) -> Any:
 
 
 def call_once(function: Program, *args: Any) -> Any:
-    """`function(*args)`, compiled as quickly as can be."""
+    """`function(*args)`. Unless it has loops or long sums, it is compiled as quickly as can be."""
+    work = Work.ONCE if function.largest_bytes <= _SHORT_BYTES and not function.has_loop else Work.HEAVY
     with jax.core.eval_context():
-        return compiled(_apply, work=Work.ONCE)(function, *args)
+        return compiled(_apply, work=work, tree=function)(function, *args)

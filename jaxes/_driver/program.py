@@ -247,9 +247,14 @@ class Program:
         return not self.code.primitives.isdisjoint(("reduce_max", "reduce_min"))
 
     @property
+    def has_loop(self) -> bool:
+        """Whether it has one of JAX's."""
+        return not self.code.primitives.isdisjoint(("scan", "while"))
+
+    @property
     def is_short(self) -> bool:
         """Whether it compiles and runs in a moment."""
-        return len(self.code.equations) <= _SHORT and self.code.primitives.isdisjoint(("scan", "while"))
+        return len(self.code.equations) <= _SHORT and not self.has_loop
 
     @property
     def has_callback(self) -> bool:

@@ -38,7 +38,6 @@ def _one_to_two(mantissa: Array) -> Array:
     return lax.bitcast_convert_type(mantissa | np.uint32(0x3F800000), jnp.float32)
 
 
-@jax.jit
 def quantile(bits: Array) -> Array:
     """The standard normal number at the middle of one of 2^23 equally likely bins, picked by the top bits."""
     x = (_one_to_two(bits >> 9) - 1.5) * 2 + 2**-23
@@ -57,19 +56,16 @@ def _apart(function: Callable[[Array], Array], key: Array, shape: tuple[int, ...
     return control.cond(lax.optimization_barrier(True), function, never_taken, key)
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def _pairs(key: Array, count: int) -> Array:
     a, b = threefry(key, _STREAM, lax.iota(jnp.uint32, count))
     return quantile(jnp.where(lax.broadcasted_iota(jnp.uint32, (count, 2), 1) == 0, a[:, None], b[:, None]))
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _normal(key: Array, shape: tuple[int, ...]) -> Array:
+@functools.lru_cache(maxsize=64)  # JAX would keep a trace for every shape that one jitted function has seen
+def _normal(shape: tuple[int, ...]) -> Callable[[Array], Array]:
     size = math.prod(shape)
     count = (size + 1) // 2
-
-    def draw(key: Array) -> Array:
-        return _pairs(key, count)
+    draw = jax.jit(functools.partial(_pairs, count=count))
 
     def shaped(pairs: Array) -> Array:
         return pairs.reshape(-1)[:size].reshape(shape)
@@ -79,7 +75,7 @@ def _normal(key: Array, shape: tuple[int, ...]) -> Array:
         # the reshape would keep their loops from being vectorised.
         return _apart(lambda key: shaped(_apart(draw, key, (count, 2))), key, shape)
 
-    return lax.platform_dependent(key, cpu=on_cpu, default=lambda key: shaped(draw(key)))
+    return jax.jit(lambda key: lax.platform_dependent(key, cpu=on_cpu, default=lambda key: shaped(draw(key))))
 
 
 @control.nested()  # so that all traces share one of each shape
@@ -88,7 +84,7 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
     A search gains nothing from further digits, and one key gives the same run in both precisions.
     """
-    return _normal(jax.random.key_data(key), shape).astype(dtype)
+    return _normal(shape)(jax.random.key_data(key)).astype(dtype)
 
 
 def mirror(rows: Array) -> Array:
