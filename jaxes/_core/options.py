@@ -105,6 +105,8 @@ def choice(name: str, value: T, allowed: Sequence[T]) -> T:
 
 def look_up(what: str, name: str, table: Mapping[str, T]) -> T:
     """The entry for a name, whatever its case, hyphens, underscores and spaces."""
+    if name in table:
+        return table[name]
 
     def plain(text: str) -> str:
         return re.sub(r"[-_\s]", "", text).lower()

@@ -203,7 +203,7 @@ class Constraining:
             with user_function.noting(failures):
                 program = self._traced(user_function)
                 if not self.strict:
-                    user_function.check(program, starts.probes())
+                    user_function.check(program, starts.probes)
             if not failures:
                 self._ledgers.pop((depth, name), None)  # of another precision
                 return Traced(program.with_derivative_rules(starts.mean))

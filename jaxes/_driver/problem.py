@@ -89,7 +89,7 @@ def _settle(
                 setup = fit(setup)  # what is refused must not wait for a compilation
                 with function.noting(failures):
                     if not jit:
-                        function.check(program, starts.probes())
+                        function.check(program, starts.probes)
                     return setup
         objective.checked = None
         if isinstance(failures[-1], UntraceableError):
@@ -205,7 +205,8 @@ def read_problem(
     def fit_to_trace(setup: Setup) -> Setup:
         setup = fit(setup, objective)
         record = trace_record(history, setup.strategy, setup.shapes, objective.program(setup.shapes))
-        objective.check_results_fit(setup.shapes, history, record)
+        if record is not None:
+            objective.check_results_fit(setup.shapes, history, record)
         return setup
 
     choices, objective.caller.settings["enable_x64"] = precisions(first_start(x0, seed), dtype, space)

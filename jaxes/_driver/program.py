@@ -155,6 +155,11 @@ class _Code:
         return {equation.primitive.name for equation in self.equations}
 
     @functools.cached_property
+    def draws(self) -> list[Any]:
+        random = [e for e in self.equations if e.primitive.name.startswith(("random_", "rng_"))]
+        return [e for e in random if not any(_is_key(var.aval) for var in e.outvars)]
+
+    @functools.cached_property
     def arrays(self) -> list[Any]:
         kinds = {var.aval for e in self.equations for var in (*e.invars, *e.outvars)}
         return [kind for kind in kinds if hasattr(kind, "dtype")]
@@ -219,21 +224,18 @@ class Program:
         return self.code.outputs
 
     @property
-    def _draws(self) -> list[Any]:
-        draws = [e for e in self.code.equations if e.primitive.name.startswith(("random_", "rng_"))]
-        return [e for e in draws if not any(_is_key(var.aval) for var in e.outvars)]
-
-    @property
     def draws_random_numbers(self) -> bool:
         """Whether it draws from a JAX key."""
-        return bool(self._draws)
+        return bool(self.code.draws)
 
     @property
     def draws_64_bits_from_own_key(self) -> bool:
         """Whether it has a key besides those that it is given, whose numbers are others with x64 off."""
+        if not any(_has_64_bits(equation.outvars) for equation in self.code.draws):
+            return False
         has_own = {"random_seed", "random_wrap"} & self.code.primitives or any(map(_is_key, self.numbers))
         given = any(_is_key(var.aval) for var in self.code.jaxpr.invars[len(self.numbers) :])
-        return bool(has_own or not given) and any(_has_64_bits(e.outvars) for e in self._draws)
+        return bool(has_own or not given)
 
     @property
     def calls_back_in_64_bits(self) -> bool:

@@ -108,13 +108,21 @@ def _reachable(root: Any) -> Iterator[tuple[Any, set[str]]]:
         )
 
 
+def _state_of(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state(legacy=False)
+
+
 class Watch:
     """A context around traces of a function. `root` holds the function and its arguments.
 
-    On leaving, it takes the tracers that the function has stored out of the user's objects again.
+    On leaving, it takes the tracers that the function has stored out of the user's objects again. With
+    `closely` it also follows every call, which doubles the time of tracing.
     """
 
-    def __init__(self, root: Any) -> None:
+    def __init__(self, root: Any, closely: bool) -> None:
+        self.closely = closely
         self.caught: list[BaseException] = []  # errors of tracing that reached code which does not name them
         self.shows_values = self.keeps_values = self.draws = self.tests_types = False
         self.counters: list[tuple[Any, Any, int]] = []  # with their holders and keys
@@ -128,12 +136,13 @@ class Watch:
         ]
 
     def _random_state(self) -> Any:
-        legacy: Any = np.random.get_state(legacy=False)
-        return random.getstate(), pickle.dumps((legacy, self._generators))
+        generators = [np.random, *self._generators]
+        return random.getstate(), pickle.dumps([_state_of(generator) for generator in generators])
 
     def __enter__(self) -> "Watch":
         self._state, self._debugger = self._random_state(), sys.gettrace()
-        sys.settrace(self._on_call)
+        if self.closely:
+            sys.settrace(self._on_call)
         return self
 
     def __exit__(self, *_: Any) -> None:

@@ -76,7 +76,7 @@ def judged(
         converged = np.where(done & whole, np.int32(Status.TOL_FUN), converged)
         misses, swept = np.where(moved, np.int32(others + 1), misses), done & (whole | ~moved)
         status = np.where(done & (converged != 0), converged, status)
-    elif kind >= 0 and not whole and status.any():
+    elif kind >= 0 and not whole and np.any((status != 0) & ~has_status(status, FINAL)):
         watch, by_steps = now.state.watch, has_status(status, (Status.TOL_X, Status.NO_EFFECT))[:, None]
         there = is_at(problem, totals.best, now.mean, watch.level, np.where(by_steps, spread, 0))
         there &= ~(

@@ -64,14 +64,28 @@ class UserFunction:
     call: Callable[[Any], Any]  # the values of an ordinary call, as an array
     _traces: bool = False
     _tests_types: bool = False
+    _checked: Program | None = None
 
-    def _watch(self) -> Watch:
-        return Watch((self.function, self.args))
+    def _watch(self, closely: bool = False) -> Watch:
+        return Watch((self.function, self.args), closely)
+
+    def _as_before(self) -> Program | None:
+        """Its trace, if an earlier call has checked the same one."""
+        try:
+            checked = _CHECKED[self.function]
+        except (KeyError, TypeError):  # not every callable can be a weak key
+            return None
+        with self._watch() as watch:
+            program = self.trace()
+        return None if watch.draws or watch.keeps_values or not program.agrees_with(checked) else program
 
     def traced(self, strict: bool = True) -> Program:
         """Its trace, unless that is another function; or, if `strict`, would lack some of its effects."""
+        self._checked = self._as_before() if strict else None
+        if self._checked is not None:
+            return self._checked
         for _ in range(2):  # a function that seeds its generator, or draws its data once, is not noisy
-            with self._watch() as watch:
+            with self._watch(closely=True) as watch:
                 program = self.trace()
             self._traces, self._tests_types = True, watch.tests_types
             if watch.caught:
@@ -91,14 +105,14 @@ class UserFunction:
             return program.agrees_with(self.trace())
         return False
 
-    def check(self, program: Program, points: list[np.ndarray]) -> None:
+    def check(self, program: Program, points: Callable[[], list[np.ndarray]]) -> None:
         """Raise unless `program` agrees with a second trace, and with ordinary calls at flat points."""
-        if self._is_known(program):
+        if program is self._checked:
             return
         if not program.agrees_with(self.trace()):
             raise UntraceableError("differs from one trace to the next, as when it draws NumPy noise")
         pairs: list[tuple[Any, Any]] = []
-        for point in points:
+        for point in points():
             ordinary = self._ordinary_call(point)
             # A long function in JAX has no other form, and compiling it again would be noticed.
             worth_it = program.is_short or self._tests_types or (ordinary is not None and ordinary.is_short)
@@ -111,7 +125,7 @@ class UserFunction:
         if pairs and not _agree(pairs, program.rounding):
             kind = UntraceableError if x64_is_on() else PrecisionError
             raise kind("gives other values when it is traced than when it is called")
-        if not program.has_callback and tree_bytes(program.numbers) <= _KEPT_BYTES:
+        if not (program.has_callback or self._tests_types) and tree_bytes(program.numbers) <= _KEPT_BYTES:
             with contextlib.suppress(TypeError):
                 _CHECKED[self.function] = program
 
@@ -120,11 +134,6 @@ class UserFunction:
         if program.code.primitives & {"dynamic_slice", "gather"}:
             with contextlib.suppress(UntraceableError):
                 self._ordinary_call(point)
-
-    def _is_known(self, program: Program) -> bool:
-        with contextlib.suppress(KeyError, TypeError):  # not every callable can be a weak key
-            return not self._tests_types and program.agrees_with(_CHECKED[self.function])
-        return False
 
     def _ordinary_call(self, point: np.ndarray) -> Program | None:
         """A call with NumPy values, if it takes those. Its JAX operations are recorded, and not run."""
