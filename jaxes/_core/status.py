@@ -42,10 +42,7 @@ _MESSAGES = {
     Status.RUNNING: "The search is still running.",
     Status.TARGET: "The target was reached.",
     Status.TOL_X: "Converged: the spread of every coordinate fell below tol_x times its initial scale.",
-    Status.TOL_FUN: (
-        "Converged: the values no longer differ by more than tol_fun or their own rounding, or every point "
-        "of the space has been tried."
-    ),
+    Status.TOL_FUN: "Converged: the values no longer differ by more than tol_fun or their own rounding.",
     Status.NO_EFFECT: "Converged: the steps are too small to change the mean in this precision.",
     Status.MAX_EVALS: "The budget has no room for another generation; raise max_evals to go on.",
     Status.TIMEOUT: "The time ran out.",

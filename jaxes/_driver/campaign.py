@@ -324,7 +324,7 @@ class Campaign:
             "fun": totals.best.value,
             "nfev": totals.evaluations,
             "nit": totals.generations,
-            **outcome(totals, self._goes_on(totals), halt, problem.rules.target > -np.inf, self.noisy),
+            **outcome(problem, totals, self._goes_on(totals), halt),
             "state": totals.state,
             "history": self.log and self.log.table(),
             "feasible": totals.best.violation == 0,

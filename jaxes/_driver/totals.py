@@ -14,6 +14,7 @@ FINAL = (Status.TARGET, Status.UNBOUNDED, Status.BAD_START)  # no run follows th
 _SPREADS = 30  # from the mean, within which a point counts as where a run has ended
 _UNSETTLED = 1e-3  # of its first size: a spread that is still so large has had no effect on the values
 _RECENT, _RECENT_SHARE = 10, 0.02  # since the last record: generations, or a share of the run
+_ALL_TRIED = "Converged: every point of the space has been tried."
 _MESSAGES = np.array([code.message for code in Status], object)
 
 
@@ -104,13 +105,12 @@ def judged(
     return totals._replace(status=status, converged=converged, misses=misses, swept=swept)
 
 
-def outcome(
-    totals: Totals, goes_on: np.ndarray, halt: Status | None, has_target: bool, noisy: bool
-) -> dict[str, np.ndarray]:
+def outcome(problem: Problem, totals: Totals, goes_on: np.ndarray, halt: Status | None) -> dict[str, Any]:
     """`status`, `success` and `message`, which describe the best point.
 
     `goes_on` says which trials are to have another run, and `halt` why they do not, unless it is the budget.
     """
+    has_target, noisy = problem.rules.target > -np.inf, problem.objective.calling.has_key
     feasible, valued = totals.best.violation == 0, totals.best.value < np.inf
     unfinished = (totals.status == 0) | goes_on
     status = np.where(unfinished, Status.MAX_EVALS if halt is None else halt, totals.status)
@@ -122,7 +122,7 @@ def outcome(
     status = np.where(~valued & (totals.evaluations > 0) & (status != 0), Status.NO_VALUE, status)
 
     converged = has_status(status, CONVERGED)
-    message = _MESSAGES[status]
+    message = np.where(converged & problem.confirming.whole, _ALL_TRIED, _MESSAGES[status])
     message = np.where(converged & feasible & has_target, "The target was not reached. " + message, message)
     message = np.where(valued & ~feasible & (status != 0), "No feasible point was found. " + message, message)
     success = status == Status.TARGET if has_target else converged & feasible
