@@ -11,6 +11,7 @@ from jaxes._driver.problem import Problem
 from jaxes._driver.starts import Starts
 
 FINAL = (Status.TARGET, Status.UNBOUNDED, Status.BAD_START)  # no run follows these
+_BY_STEPS = (Status.TOL_X, Status.NO_EFFECT)  # after the others, a spread may still be large
 _SPREADS = 30  # from the mean, within which a point counts as where a run has ended
 _UNSETTLED = 1e-3  # of its first size: a spread that is still so large has had no effect on the values
 _RECENT, _RECENT_SHARE = 10, 0.02  # since the last record: generations, or a share of the run
@@ -58,50 +59,52 @@ def is_at(problem: Problem, best: Best, point: np.ndarray, value: np.ndarray, sp
 
 def is_vast(starts: Starts, sigma: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Where a default from the bounds is so large that a run from it cannot resolve the point."""
-    return starts.sigma_is_default & (
-        sigma / np.maximum(np.abs(points), 1) > np.finfo(points.dtype).eps ** -0.75
-    )
+    most = np.finfo(points.dtype).eps ** -0.75
+    return starts.sigma_is_default & (sigma / np.maximum(np.abs(points), 1) > most)
 
 
-def judged(
-    problem: Problem, kind: Any, totals: Totals, moved: Any, now: Totals, spread: np.ndarray
-) -> Totals:
+def _ended_at(problem: Problem, best: Best, now: Totals, spread: np.ndarray) -> np.ndarray:
+    """Whether each of the runs `now`, which have these spreads, has ended at the best point."""
+    starts, watch = problem.setup.starts, now.state.watch
+    small = np.where(has_status(now.status, _BY_STEPS)[:, None], spread, 0)
+    there = is_at(problem, best, now.mean, watch.level, small)
+    there &= (now.best.violation == 0) | (best.violation > 0)
+    began_wide = watch.sigma0.max(axis=1) >= starts.sigma.max() / 2
+    there &= ~(began_wide & is_vast(starts, starts.sigma, now.mean).any(axis=1))
+    if problem.objective.calling.has_key:  # steps that shrink onto a lucky point have not converged
+        there &= (watch.stalled <= np.maximum(_RECENT, _RECENT_SHARE * now.generations)) | (watch.calm > 0)
+    return there
+
+
+def _on_plateau(starts: Starts, now: Totals, spread: np.ndarray) -> np.ndarray:
+    """Whether each has ended with a real coordinate that has no effect on the values."""
+    wide = np.where(starts.discrete, False, spread > _UNSETTLED * np.minimum(starts.sigma, abs(now.mean) + 1))
+    return ~has_status(now.status, _BY_STEPS) & wide.any(axis=1)
+
+
+def judged(problem: Problem, kind: Any, totals: Totals, moved: Any, now: Totals, spread: Any) -> Totals:
     """`totals` with what the runs `now`, all of one kind, say of the best point. They may have `moved` it."""
     starts, status = problem.setup.starts, now.status
     whole, others = problem.confirming.whole, problem.confirming.others
     converged, misses, swept = (
         np.where(moved, np.zeros_like(old), old) for old in (totals.converged, totals.misses, totals.swept)
     )
+    ended = (status != 0) & ~has_status(status, FINAL)
     if kind == restarts.SWEEP:
-        done = now.state.model.done & ~has_status(status, FINAL)
+        done = ended & now.state.model.done
         converged = np.where(done & whole, np.int32(Status.TOL_FUN), converged)
         misses, swept = np.where(moved, np.int32(others + 1), misses), done & (whole | ~moved)
         status = np.where(done & (converged != 0), converged, status)
-    elif kind >= 0 and not whole and np.any((status != 0) & ~has_status(status, FINAL)):
-        watch, by_steps = now.state.watch, has_status(status, (Status.TOL_X, Status.NO_EFFECT))[:, None]
-        there = is_at(problem, totals.best, now.mean, watch.level, np.where(by_steps, spread, 0))
-        there &= ~(
-            is_vast(starts, starts.sigma, now.mean).any(axis=1)
-            & (watch.sigma0.max(axis=1) >= starts.sigma.max() / 2)
-        )
-        if problem.objective.calling.has_key:  # steps that shrink onto a lucky point have not converged
-            recent = np.maximum(_RECENT, _RECENT_SHARE * now.generations)
-            there &= (watch.stalled <= recent) | (watch.calm > 0)
+    elif kind >= 0 and not whole and ended.any():
         if np.all(np.equal(*starts.ends())):  # there is only this point
             status = np.where(status == Status.FLAT, np.int32(Status.TOL_FUN), status)
-        there &= (now.best.violation == 0) | (totals.best.violation > 0)
-        has_converged = has_status(status, CONVERGED)
+        there, has_converged = _ended_at(problem, totals.best, now, spread), has_status(status, CONVERGED)
         converged = np.where(has_converged & there, status, converged)
         # Noise ends a run away from its luckiest point too, so stagnation counts only if x0 still stands.
-        unbeaten = (status != 0) & np.all(totals.best.point == starts.mean, axis=1)
-        ended = (has_converged | unbeaten | (status == Status.FLAT)) & (totals.best.value < np.inf)
-        on_plateau = ~by_steps[:, 0] & np.any(
-            (spread > _UNSETTLED * np.minimum(starts.sigma, np.abs(now.mean) + 1))
-            & np.logical_not(starts.discrete),
-            axis=1,
-        )
-        doubtful = (status != 0) & (on_plateau | ~has_converged) & (misses < others)
-        misses = np.where((ended & ~there) | doubtful, misses + 1, 0)
+        unbeaten = np.all(totals.best.point == starts.mean, axis=1)
+        missed = (has_converged | unbeaten | (status == Status.FLAT)) & (totals.best.value < np.inf) & ~there
+        doubtful = (_on_plateau(starts, now, spread) | ~has_converged) & (misses < others)
+        misses = np.where(ended & (missed | doubtful), misses + 1, 0)
     return totals._replace(status=status, converged=converged, misses=misses, swept=swept)
 
 

@@ -20,7 +20,7 @@ from jaxes._driver import chunk
 from jaxes._driver.shapes import shapes_of
 from jaxes._driver.step import Calling, batched
 from tests.helpers import assert_stays_finite, assert_trees_close, assert_trees_equal, drive
-from tests.subjects import subject_for
+from tests.subjects import RELATIVES, subject_for
 
 STEPS = 24  # past the first refresh of every method
 SWEEP = (0.3, 0.45)
@@ -73,7 +73,10 @@ _case = functools.cache(Case)
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in [*jaxes.methods(), *WRAPPED]],
+    params=[
+        pytest.param(name, marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name in RELATIVES)])
+        for name in [*jaxes.methods(), *WRAPPED]
+    ],
 )
 def case(request):
     yield _case(request.param)

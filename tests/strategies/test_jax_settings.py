@@ -10,7 +10,7 @@ import pytest
 
 import jaxes
 from jaxes._math import smoothing
-from tests.subjects import subject_for
+from tests.subjects import RELATIVES, subject_for
 
 SPACE = {
     "real": jaxes.Real([-2, 0], [3, np.inf]),
@@ -95,7 +95,10 @@ def use(es, x0, fun, key):
     return read, jaxes.run(es, lambda x, key: fun(x), state, 3, **settings)
 
 
-@pytest.mark.parametrize("name", [*jaxes.methods(), *VARIANTS])
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n in RELATIVES)) for n in [*jaxes.methods(), *VARIANTS]],
+)
 def test_no_type_or_rank_is_promoted(name):
     """A float32 search with x64 on mixes the most types."""
     with strict():
@@ -106,7 +109,9 @@ def test_no_type_or_rank_is_promoted(name):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
-@pytest.mark.parametrize("name", [*jaxes.methods(), *VARIANTS])
+@pytest.mark.parametrize(
+    "name", [*sorted(jaxes.methods().keys() - RELATIVES), "constraints", "space-categories"]
+)
 def test_no_call_returns_nan(name):
     with strict():
         use(*set_up(name), jax.random.key(0))

@@ -28,3 +28,12 @@ def kind_of(name):
 
 def subject_for(name):
     return importlib.import_module(f"tests.subjects.{kind_of(name)}").subject(jaxes.methods()[name].factory)
+
+
+# For the heavy checks, the usual run takes one method of each family, and any new one. CI takes these too.
+RELATIVES = {
+    *("xnes", "snes", "dx-nes-ic", "fm-nes", "sep-cma-es", "vd-cma", "dd-cma-es", "cholesky-cma-es"),
+    *("one-plus-one-cma-es", "rank-mu-cma-es", "map-igo", "map-cma", "sa-es", "sa-ma-es", "cmsa-es"),
+    *("lm-ma-es", "cma-es-im", "cat-cma-margin", "mo-cma-es", "eps-mag-es", "active-ma-es", "repair-ma-es"),
+    "pgpe",
+}
