@@ -59,7 +59,7 @@ class Wave:
 
 
 @bounded_jit()
-def _judged(strategy: Strategy, states: State, rules: Rules) -> Any:
+def _statuses(strategy: Strategy, states: State, rules: Rules) -> Any:
     method = bind(strategy, states.layout)
     return jax.vmap(lambda state, rules: judge(method, state, rules).status, (0, lane_axes()))(states, rules)
 
@@ -209,7 +209,7 @@ class Campaign:
             )
         schedule.budgets = self._budgets(wave.trials, wave.limits, self.earlier)
         rules = self.problem.rules._replace(budget=count.encode(schedule.budgets))
-        schedule.states.status[:] = _judged(self.strategy(wave.doublings)[0], schedule.states, rules)
+        schedule.states.status[:] = _statuses(self.strategy(wave.doublings)[0], schedule.states, rules)
 
     def _goes_on(self, totals: Totals) -> np.ndarray:
         """The trials that are to have another run, if the budget allows."""
@@ -299,10 +299,10 @@ class Campaign:
         trusted = 2 * now.evaluations > old.evaluations if self.noisy else improved
         put(totals.mean, trials[trusted], now.mean[trusted])
         moved = improved & ~is_at(self.problem, now.best, old.best.point, old.best.value)
-        found = judged(
-            self.problem, doublings, old._replace(best=take(totals.best, trials)), moved, now, spread
-        )
-        put(totals[3:7], trials, found[3:7])
+        old = old._replace(best=take(totals.best, trials))
+        found = judged(self.problem, doublings, old, moved, now, spread)
+        for name in ("status", "converged", "misses", "swept"):
+            getattr(totals, name)[trials] = getattr(found, name)
         return totals
 
     def take_unfinished(self) -> None:
