@@ -81,7 +81,12 @@ def test_diagnostics_of_a_resumed_plain_search_with_bounds_and_constraints(tmp_p
     settings = {"bounds": (2, 5), "ineq": lambda x: float(x[0]) - 4, "jit": False, "max_evals": 60}
     for _ in range(2):
         found = jaxes.minimize(
-            np.linalg.norm, [3.0, 3.0], history=plot.record, checkpoint=tmp_path / "run", **settings
+            np.linalg.norm,
+            [3.0, 3.0],
+            method="cma-es",
+            history=plot.record,
+            checkpoint=tmp_path / "run",
+            **settings,
         )
     np.testing.assert_allclose(
         [line.get_ydata()[-1] for line in plot.diagnostics(found)[3].lines], found.mean
@@ -109,6 +114,7 @@ def test_a_heatmap_has_the_first_option_upwards():
     assert (axes.get_ylabel(), axes.get_xlabel()) == ("a", "b")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_names_are_drawn_as_they_are(name, result, front):
     drawn = [

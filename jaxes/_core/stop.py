@@ -25,7 +25,6 @@ _IN_REACH = 1e3
 _PLATEAU = 0.75
 # Noise makes the steps shrink without progress. If a generation shares it, its ranks still hold.
 _COLLAPSE, _COLLAPSE_IF_SHARED = 1e-2, 1e-6
-_SUM_ROUNDINGS = 256
 _SMALL, _ROUNDED, _MOVING, _ON_RIDGE, _VAST = range(5)  # what the spread of a coordinate can be
 
 
@@ -203,12 +202,7 @@ def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array
         if rules.collapse is not None and not method.all_discrete:
             shrunk = jnp.mean(jnp.log(spread / watch.sigma0)) < jnp.log(method.constant(rules.collapse))
             stalled &= shrunk | (state.best.value == jnp.inf)
-        # A long sum has more roundings in it than the rule on equal values allows for.
-        gap, best = watch.lowest_worst - state.best.value, jnp.abs(state.best.value)
-        rounded = (
-            watch.varied & (gap >= 0) & (gap < _SUM_ROUNDINGS * float(jnp.finfo(method.dtype).eps) * best)
-        )
-        verdicts.append((stalled, jnp.where(rounded, int(Status.TOL_FUN), int(Status.STAGNATION))))
+        verdicts.append((stalled, Status.STAGNATION))
     return verdicts
 
 

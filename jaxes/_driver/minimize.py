@@ -11,9 +11,9 @@ import jax
 
 from jaxes._core import options
 from jaxes._core.stop import Stop
-from jaxes._core.strategy import Strategy
+from jaxes._core.strategy import Strategy, layers, takes_option
 from jaxes._driver.archive import read_path
-from jaxes._driver.choose import is_auto
+from jaxes._driver.choose import read_method
 from jaxes._driver.problem import read_problem
 from jaxes._driver.result import Result
 from jaxes._driver.saving import with_saved_layout
@@ -126,12 +126,14 @@ def minimize(
         4
     """
     deadline, path = read_deadline(timeout), None if checkpoint is None else read_path(checkpoint)
-    from_guess = isinstance(x0, Guess)
+    from_guess, named = isinstance(x0, Guess), read_method(method)
+    if named is not None and takes_option(named, "objectives"):
+        raise ValueError(f"{layers(named)[-1].name} is for several objectives; use jaxes.minimize_multi.")
     problem = read_problem(
         fun,
         x0.x0 if from_guess else x0,
         sigma0,
-        method=method,
+        method=named or method,
         calling=Calling(has_key, has_aux, vectorized, share_key, slice_size),
         trials=trials,
         seed=seed,
@@ -153,9 +155,5 @@ def minimize(
         history=history,
         mesh=mesh,
     )
-    if problem.setup.shapes.objectives > 1:
-        raise ValueError(
-            f"{problem.setup.strategy.name} is for several objectives; use jaxes.minimize_multi."
-        )
-    problem = with_own_runs(problem, is_auto(method), from_guess, restarts)
+    problem = with_own_runs(problem, named is None, from_guess, restarts)
     return solve(problem, deadline=deadline, progress=progress, callback=callback, checkpoint=path)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxes._core.layout import as_arrays
@@ -32,7 +33,7 @@ def precisions(first: Any, dtype: Any, space: Any) -> tuple[list[Precision], boo
     from_jax = [array for array in arrays if isinstance(array, jax.Array)]
     if x64 or any(array.dtype == np.float64 for array in from_jax):
         return [Precision(True)], True
-    floats = [array.dtype for array in arrays if array.dtype.kind == "f"]
+    floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
     wide = not from_jax and (not floats or np.float64 in floats)
     if wide and possible and space and any(np.max(np.abs(v._integers())) > _WHOLE for v in space.variables):
         return [Precision(True)], False

@@ -14,6 +14,7 @@ FINAL = (Status.TARGET, Status.UNBOUNDED, Status.BAD_START)  # no run follows th
 _BY_STEPS = (Status.TOL_X, Status.NO_EFFECT)  # after the others, a spread may still be large
 _SPREADS = 30  # from the mean, within which a point counts as where a run has ended
 _UNSETTLED = 1e-3  # of its first size: a spread that is still so large has had no effect on the values
+_SUM_ROUNDINGS = 256
 _RECENT, _RECENT_SHARE = 10, 0.02  # since the last record: generations, or a share of the run
 _ALL_TRIED = "Converged: every point of the space has been tried."
 _MESSAGES = np.array([code.message for code in Status], object)
@@ -76,6 +77,14 @@ def _ended_at(problem: Problem, best: Best, now: Totals, spread: np.ndarray) -> 
     return there
 
 
+def _at_rounding(now: Totals, spread: np.ndarray) -> np.ndarray:
+    """Whether each has narrowed until its values differ by roundings, of which a long sum has many."""
+    watch, value = now.state.watch, now.best.value
+    with np.errstate(invalid="ignore"):
+        level = np.abs(watch.lowest_worst - value) <= _SUM_ROUNDINGS * np.spacing(np.abs(value))
+    return level & (spread.min(axis=1) < _UNSETTLED * watch.scale * watch.sigma0.max(axis=1))
+
+
 def _on_plateau(starts: Starts, now: Totals, spread: np.ndarray) -> np.ndarray:
     """Whether each has ended with a real coordinate that has no effect on the values."""
     wide = np.where(starts.discrete, False, spread > _UNSETTLED * np.minimum(starts.sigma, abs(now.mean) + 1))
@@ -98,6 +107,8 @@ def judged(problem: Problem, kind: Any, totals: Totals, moved: Any, now: Totals,
     elif kind >= 0 and not whole and ended.any():
         if np.all(np.equal(*starts.ends())):  # there is only this point
             status = np.where(status == Status.FLAT, np.int32(Status.TOL_FUN), status)
+        rounded = (status == Status.STAGNATION) & _at_rounding(now, spread)
+        status = np.where(rounded, np.int32(Status.TOL_FUN), status)
         there, has_converged = _ended_at(problem, totals.best, now, spread), has_status(status, CONVERGED)
         converged = np.where(has_converged & there, status, converged)
         # Noise ends a run away from its luckiest point too, so stagnation counts only if x0 still stands.

@@ -89,6 +89,7 @@ def assert_same_fixed_arrays(point, x0):
     assert ours == theirs != {}
 
 
+@pytest.mark.slow
 @MODELS
 def test_ask_and_tell_search_the_parameters_and_give_whole_points(make):
     x0, loss, dim = make()
@@ -117,6 +118,7 @@ def test_the_result_of_minimize_has_its_value(make, settings):
     assert sum(name.startswith("x") for name in result.records()[0]) == dim
 
 
+@pytest.mark.slow
 def test_other_fixed_arrays_get_neither_the_old_program_nor_the_old_file(tmp_path):
     def search(model):
         return jaxes.run(ES, Picker.loss, ES.init(KEY, model, 1.0), 80)[0]

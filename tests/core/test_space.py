@@ -49,7 +49,7 @@ def test_values_come_back_as_they_went_in():
     assert layout.needs_host
     assert x["lr"] == pytest.approx(1e-4)
     assert (x["act"], x["on"], x["inner"][:2]) == ((3, 3), False, (7, 32))
-    assert isinstance(x["inner"][0], np.integer)
+    assert type(x["inner"][0]) is int
     assert isinstance(x["on"], np.bool_)
     assert x["inner"][2].dtype.kind == "i"
     assert layout.for_host(start(SPACE, POINT | {"act": None})[1])["act"] is None

@@ -33,6 +33,7 @@ def test_sigma0_by_coordinate_is_a_change_of_units():
     assert_trees_close((ES.mean(scaled) / scales, ES.std(scaled) / scales), (ES.mean(plain), ES.std(plain)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("es", [ES, jaxes.fm_nes(popsize=8)], ids=["cma-es", "fm-nes"])
 def test_a_state_and_its_points_will_do_in_place_of_pending(es):
     state = drive(es, start(es), ELLIPSOID, 25)
@@ -136,6 +137,7 @@ def test_a_slip_is_named(slip, error, message):
         slip()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("es", [jaxes.nsga2(popsize=4), jaxes.mo_cma_es(popsize=4)], ids=lambda es: es.name)
 def test_forgetting_the_best_drops_the_values_of_a_front(es):
     xs, pending = es.ask(es.init(jax.random.key(0), jnp.zeros(2), 1.0))

@@ -69,6 +69,7 @@ def test_scouts_give_up_within_tens_of_evaluations_for_each_dimension_where_they
     assert np.all((ends[1] > ends[0]) & (ends[1] < 100 * DIM))
 
 
+@pytest.mark.slow
 def test_counts_bounds_and_the_best_point_hold_across_turns():
     seen = []
 
@@ -87,6 +88,7 @@ def test_counts_bounds_and_the_best_point_hold_across_turns():
     assert result.strategy.evaluations(result.state) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constrained", [False, True])
 def test_no_sequence_of_values_leads_a_scout_out_of_the_box_or_loses_the_best(constrained):
     hostile = np.array([np.nan, np.inf, 0, 1, 1e-300, -1e-300, 1e300, -1e300])
@@ -150,6 +152,7 @@ def test_a_checkpoint_resumes_any_turn_with_the_same_bits(tmp_path, halt):
     assert_trees_equal(*((r.x, r.mean, r.nfev, r.restarts) for r in (resumed, whole)))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_to_a_lower_target_in_trials_that_ended_in_different_turns(tmp_path):
     problem, path = problems.bbob(21, DIM), tmp_path / "run.jaxes"
     first = solve(problem, 1000, checkpoint=path, target=problem.minimum + 3)
@@ -188,6 +191,7 @@ def test_equalities_that_repeat_one_another_and_an_optimum_on_a_wall():
     assert np.all(result.restarts == 0)
 
 
+@pytest.mark.slow
 def test_noise_is_averaged_out_by_adaptive_rates_after_the_first_run():
     def error(**settings):
         def fun(x, key):
@@ -199,6 +203,7 @@ def test_noise_is_averaged_out_by_adaptive_rates_after_the_first_run():
     assert error() < error(restarts=False) / 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_traced_scouts_survive_a_slope_a_plain_and_a_void(dtype):
     def run(slope, level):

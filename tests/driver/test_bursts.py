@@ -22,6 +22,7 @@ def fun(x):
     return jnp.where(x[0] > -1, sphere(jnp.arange(1, 5) * x), jnp.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "history", "burst"),
     [
@@ -59,6 +60,7 @@ def block():
     return lambda burst, steps: run_chunk(Calling(), 0, burst, es, functions, states, rules, steps)[0]
 
 
+@pytest.mark.slow
 def test_lanes_out_of_phase_are_each_refreshed_when_due(block):
     looped, burst = (jax.jit(block, static_argnums=0)(burst, 20) for burst in (None, Burst(4, 3)))
     assert burst.generation.tolist() == [20, 21]

@@ -122,6 +122,7 @@ def walled(at, kind="ineq"):
     return {"x0": [3.0, 3.0], "method": "snes", kind: lambda x: at - x[0]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setup", "first", "second", "message"),
     [
@@ -143,6 +144,7 @@ def test_other_choices_arrays_or_constraints_are_another_set_up(tmp_path, setup,
         run(second, 90)
 
 
+@pytest.mark.slow
 def test_a_budget_that_would_choose_other_restarts_goes_on_with_those_of_the_file(tmp_path):
     search = functools.partial(
         jaxes.minimize, lambda x: jnp.sum((x - 3) ** 2), space=jaxes.Integer(0, 19, shape=3), target=-1

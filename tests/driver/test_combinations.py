@@ -11,6 +11,7 @@ import jaxes
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+@pytest.mark.slow
 def test_a_pool_with_a_space_a_constraint_and_a_checkpoint(tmp_path):
     space = {"n": jaxes.Integer(0, 9), "x": jaxes.Real(-5, 5), "kind": jaxes.Categorical(["a", "b", "c"])}
 

@@ -75,6 +75,7 @@ def test_a_sum_of_a_million_terms_in_float32_keeps_its_digits():
     assert result.fun == pytest.approx(np.sum(np.cos(np.float64(result.x)) + 399.1), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("mesh", [False, True])
 def test_the_chunks_that_compile_beside_the_first_states_are_those_that_run(compilations, mesh, x64):

@@ -59,6 +59,7 @@ def test_without_a_feasible_point_the_least_violation_is_flagged():
     assert (nowhere.success, nowhere.feasible, nowhere.violation) == (False, False, np.inf)
 
 
+@pytest.mark.slow
 def test_a_constant_objective_finds_a_feasible_point_and_restarts_keep_it():
     result = jaxes.minimize(lambda x: 0.0, np.zeros(2), ineq=lambda x: sphere(x - 30) - 1e-4, max_evals=1200)
     assert result.feasible
@@ -66,6 +67,7 @@ def test_a_constant_objective_finds_a_feasible_point_and_restarts_keep_it():
     assert result.ncev == result.nfev
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "eps-mag-es", "active-ma-es"])
 def test_plain_functions_stay_in_the_box_and_are_called_as_often_as_the_result_says(method):
     objective, constraints = Watched(fun), Watched(ineq)

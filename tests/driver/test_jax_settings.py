@@ -23,6 +23,7 @@ def unusual():
             yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

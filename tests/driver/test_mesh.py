@@ -19,6 +19,7 @@ def run_together(*arguments):
             process.kill()
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_results_of_one():
     run_together([4])
 

@@ -12,6 +12,7 @@ def two(x):
     return jnp.sum(x**2), jnp.sum((x - 1) ** 2)
 
 
+@pytest.mark.slow
 def test_front_of_each_trial_and_its_checkpoint(tmp_path):
     settings = {"bounds": (0.25, 2), "trials": 2, "method": jaxes.mo_cma_es(popsize=6)}
     early = jaxes.minimize_multi(two, [2.0, 2.0], max_evals=20, checkpoint=tmp_path / "run", **settings)

@@ -237,6 +237,7 @@ def test_an_exception_that_cannot_be_unpickled_does_not_break_a_pool():
     assert caught.value.step == 3
 
 
+@pytest.mark.slow
 def test_dask_makes_every_call_and_hands_over_scattered_data(tmp_path):
     def fun(k, data, more, log):
         with Path(log).open("a") as file:

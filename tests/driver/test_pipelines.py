@@ -19,6 +19,7 @@ def _float32(_float64):
         yield
 
 
+@pytest.mark.slow
 def test_a_flax_policy_balances_cartpole_in_one_jitted_call():
     env, env_params = pytest.importorskip("gymnax").make("CartPole-v1")
     policy = nn.Sequential([nn.Dense(8), nn.tanh, nn.Dense(2)])
@@ -44,6 +45,7 @@ def test_a_flax_policy_balances_cartpole_in_one_jitted_call():
     np.testing.assert_array_equal(train(jax.random.key(0)), 500)
 
 
+@pytest.mark.slow
 def test_value_and_grad_fits_a_model_in_an_optax_loop():
     inputs = jax.random.normal(jax.random.key(0), (64, 3))
     targets = inputs @ jnp.array([1.0, -2.0, 0.5]) + 3

@@ -120,6 +120,7 @@ def test_vectorized_slices_with_keys_and_aux():
     assert np.any(aux["key"][0] != aux["key"][1])
 
 
+@pytest.mark.slow
 def test_a_process_pool_gives_the_result_of_one_process():
     alone = jaxes.minimize(np.linalg.norm, X0, jit=False, target=1e-3)
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
@@ -128,6 +129,7 @@ def test_a_process_pool_gives_the_result_of_one_process():
             jaxes.minimize(np.linalg.inv, X0, executor=pool)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_result_of_one_process(tmp_path):
     settings = {"method": "cma-es", "max_evals": 70}
     alone = jaxes.minimize(np.linalg.norm, X0, jit=False, **settings)

@@ -13,6 +13,7 @@ def rastrigin(x):
     return jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x))
 
 
+@pytest.mark.slow
 def test_ipop_shares_one_budget_and_one_history_and_doubles_the_population():
     def start(key):
         return jax.random.uniform(key, (3,), minval=-4, maxval=4)
@@ -47,6 +48,7 @@ def test_bipop_alternates_by_the_evaluations_spent():
     np.testing.assert_array_equal(booked.large_runs, [0, 1, 3, 4])
 
 
+@pytest.mark.slow
 def test_a_restart_that_settles_above_the_best_so_far_ends_early_and_a_better_one_does_not():
     def search(*wells):
         """Each run starts in the next well, whose depth is its position."""
@@ -85,6 +87,7 @@ def test_a_run_on_a_ridge_narrower_than_rounding_stops():
     assert np.mean(result.status == jaxes.Status.MAX_EVALS) <= 0.1  # 4% do, of 200
 
 
+@pytest.mark.slow
 def test_a_run_polishes_beyond_the_usual_tolerance_only_near_the_target():
     rugged = jaxes.minimize(
         **jaxes.problems.bbob(17, 20).arguments, restarts="ipop", trials=5, max_evals=20_000
@@ -96,6 +99,7 @@ def test_a_run_polishes_beyond_the_usual_tolerance_only_near_the_target():
     assert kink.success and kink.restarts == 0
 
 
+@pytest.mark.slow
 def test_a_plateau_ends_a_run_early_only_if_another_can_follow():
     settings = jaxes.problems.bbob(7, 20).arguments | {"method": "cma-es", "trials": 9, "max_evals": 4500}
     # pycma's first run ends after about 3,000.

@@ -32,6 +32,7 @@ def test_calls_outside_jit_share_a_compilation(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_slices_and_shared_keys():
     def fun(x, key, weight):
         return weight * sphere(x), jax.random.uniform(key)
@@ -53,6 +54,7 @@ def test_slices_and_shared_keys():
     assert_trees_close(values, sliced, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("es", [ES, jaxes.fm_nes(gap=3)], ids=["cma-es", "fm-nes"])
 def test_the_gradient_through_vmapped_runs_matches_differences(es):
     def loss(sigma0):

@@ -9,6 +9,7 @@ from jaxes import Binary, Categorical, Integer, Ordinal, Real
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+@pytest.mark.slow
 def test_plain_python_sees_names_and_true_values_and_converges():
     space = {
         "lr": Real(1e-5, 1e-1, log=True),
@@ -68,6 +69,7 @@ def test_a_continuous_method_searches_bounded_and_logarithmic_reals():
     assert result.history["w"].max() <= 1
 
 
+@pytest.mark.slow
 def test_restarts_begin_anywhere_in_the_space():
     seen = []
     budget = 200  # the first run is found flat after 20 d generations of 4 points

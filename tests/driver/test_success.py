@@ -168,6 +168,7 @@ def test_a_small_space_is_tried_in_full(settings):
     assert result.success.all() and np.all(result.x == 3)
 
 
+@pytest.mark.slow
 def test_it_ends_there_or_has_no_success():
     space, seen = (jaxes.Integer(1, 6), jaxes.Categorical(list("abcde")), jaxes.Binary(shape=2)), []
 
@@ -180,6 +181,7 @@ def test_it_ends_there_or_has_no_success():
     assert not plainly(fun, space=space, max_evals=100).success
 
 
+@pytest.mark.slow
 def test_in_a_larger_space_no_other_value_of_one_variable_is_better():
     space = {"k": jaxes.Integer(0, 5), "n": jaxes.Integer(0, 10**5), "x": jaxes.Real(-5, 5)}
 
@@ -195,6 +197,7 @@ def test_a_box_of_one_point_has_converged():
     assert plainly(np.sum, [1.0, 2.0], bounds=[(1, 1), (2, 2)]).success
 
 
+@pytest.mark.slow
 def test_noise_that_hides_the_progress_does_not_stop_a_search():
     def fun(x, key):
         return sphere(x - 3) + 300 * jax.random.normal(key)
@@ -214,6 +217,7 @@ def test_steps_that_shrink_onto_a_lucky_point_are_no_success():
     assert jaxes.minimize(fun, np.zeros(10), args=0.0, **settings).success.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", [None, False])
 def test_a_history_function_sees_every_kind_of_run_and_changes_none(jit):
     def record(step):

@@ -80,6 +80,7 @@ def test_latex_shows_a_text_as_it_is():
     ]
 
 
+@pytest.mark.slow
 def test_a_result_has_a_row_for_each_trial_with_true_values():
     space = {"w": jaxes.Real(-1, 1, shape=2), "<i>": jaxes.Categorical(["=a", ("<b>", 1)])}
 

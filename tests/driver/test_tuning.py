@@ -25,6 +25,7 @@ def test_long_sums_in_an_objective_go_by_tiles_and_keep_their_values():
     assert tuning.tuned(plain, Work.LIGHT) is plain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mesh", [False, True])
 def test_a_long_search_reports_true_values_and_compiles_once(compilations, mesh):
     settings = {"method": jaxes.snes(popsize=32), "max_evals": 64, "trials": 2, "history": True}

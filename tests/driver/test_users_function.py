@@ -312,6 +312,7 @@ def test_a_program_keeps_its_effects_and_drops_what_no_output_needs():
     assert "tan" not in primitives
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", [None, False])
 @pytest.mark.parametrize("shape", [None, 2])
 def test_integers_do_not_wrap(jit, shape):
@@ -331,6 +332,7 @@ def test_nor_do_they_in_a_comparison_a_power_or_a_constraint():
     assert as_plain(lambda n: abs(2**n - 1000), space=jaxes.Integer(0, 70)).x == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "jit"),
     [
@@ -413,12 +415,14 @@ def called_back(x):
     return jax.pure_callback(lambda x: np.sum((x - 2) ** 2), shape, x, vmap_method="sequential")
 
 
+@pytest.mark.slow
 def test_a_callback_works_in_whatever_thread_xla_calls_it():
     assert jaxes.minimize(called_back, X0, trials=8, target=1e-4).success.all()
     with jax.enable_x64(True):
         assert as_plain(called_back, X0, match="callback", target=1e-2).success
 
 
+@pytest.mark.slow
 def test_a_corrected_derivative_of_a_constraint_is_seen():
     def search(slope):
         line = jax.custom_jvp(lambda x: x[0] - 3)

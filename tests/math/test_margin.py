@@ -44,6 +44,7 @@ def chances(marginal, lower, upper):
     return value, down, np.where(value < upper, norm.sf(value - anchor, offset, stretch * spread), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [False, True])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("alpha", [0.3, 1e-3, 1e-12])

@@ -6,6 +6,7 @@ from jaxes.papers import _margin
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+@pytest.mark.slow
 def test_a_slice_of_table_2():
     (report,) = papers.reproduce("margin/table2", only="margin on SphereInt, N = 20", trials=10)
     assert [row.agrees for row in report.rows] == [True], report
@@ -20,6 +21,7 @@ def test_the_rule_for_medians(median, iqr, agrees):
     assert _margin.medians_agree(paper | {"median_evals": median, "iqr": iqr}, paper) == agrees
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("figure", "only"), [("figure3", None), ("figure7", "no margin, sigma0 = 1")])
 def test_a_figure_is_drawn_and_bears_the_paper_out(figure, only, tmp_path):
     (report,) = papers.reproduce(f"margin/{figure}", quick=True, only=only, trials=1, out=tmp_path)

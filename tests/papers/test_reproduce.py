@@ -9,6 +9,7 @@ from jaxes.papers import _fm_nes, _reproduce
 from jaxes.papers._experiment import Cell, Experiment, counts_agree
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("experiment", "cell"),
     [

@@ -78,6 +78,7 @@ def crfmnes_peer(fun, **settings):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("fun", [ellipsoid, orthant_sphere])
 def test_cr_fm_nes(fun, monkeypatch):
@@ -97,6 +98,7 @@ def test_cr_fm_nes(fun, monkeypatch):
     np.testing.assert_allclose(state.model.sigma, peer.sigma * peer.D[:, 0], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_cr_fm_nes_needs_as_many_evaluations():
     counts = []
     for seed in range(12):

@@ -82,6 +82,7 @@ def test_a_coordinate_that_is_held_fixed_does_not_disturb_the_others():
     assert es.best(state)[1] < 1e-4
 
 
+@pytest.mark.slow
 def test_a_workers_points_widen_the_search_as_its_own_would():
     es = jaxes.cma_es()
     own = shared = es.init(KEYS[0], np.zeros(10), 1e-6)

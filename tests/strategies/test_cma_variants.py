@@ -21,6 +21,7 @@ def test_diagonal_decoding_gains_on_a_separable_ellipsoid_and_loses_nothing_on_a
         assert np.median(result.nfev) == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.slow
 def test_learning_rate_adaptation_solves_rastrigin_at_the_default_population():
     def successes(es):
         settings = {"method": es, "trials": 20, "target": 1e-8, "max_evals": 1e7}

@@ -15,6 +15,7 @@ G09 = dataclasses.replace(problems.cec2006(9), x0=np.zeros(7), sigma0=1.0)
 INTERIOR = (jaxes.constrained_one_plus_one, jaxes.active_ma_es)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factory", "values", "checks"), [(INTERIOR[0], 1113, 2725), (INTERIOR[1], 2318, 3294)]
 )
@@ -34,6 +35,7 @@ def corner(x):
     return 1 - x[:2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factory", INTERIOR)
 def test_interior_methods_refuse_a_known_infeasible_start_and_leave_an_unknown_one(factory):
     es = factory(ineq=corner, lower=[-5, -5, 2], upper=[5, 5, 2])
@@ -75,6 +77,7 @@ def test_a_violation_shortens_the_steps_of_the_one_plus_one_as_the_paper_says():
     np.testing.assert_allclose(state.model.matrix, root, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factory", [jaxes.active_ma_es, jaxes.eps_mag_es])
 def test_told_points_are_checked_anew(factory):
     es = factory(ineq=corner, popsize=5)
@@ -86,6 +89,7 @@ def test_told_points_are_checked_anew(factory):
     assert (list(x), value) == ([1, 1, 0], 2)
 
 
+@pytest.mark.slow
 def test_eps_mag_es_needs_its_back_calculation_and_its_matrix_and_compiles_once(compilations):
     problem = problems.cec2006(5)
 
@@ -116,6 +120,7 @@ def test_eps_mag_es_starts_from_its_best_uniform_points_with_the_level_of_the_pa
     assert_trees_close((es.mean(state), state.model.first_level, state.model.power), expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_repair_finds_the_hexagon_only_with_back_calculation():
     problem = problems.polygon(6)
     full, ablated = (

@@ -9,6 +9,7 @@ import jaxes
 DIM = 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cma-es", "xnes", "dx-nes-ic", "fm-nes"])
 def test_rotating_and_shifting_keeps_the_mean_count(name):
     problem = jaxes.problems.ellipsoid(DIM)

@@ -117,6 +117,7 @@ def test_no_call_returns_nan(name):
         use(*set_up(name), jax.random.key(0))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_gradient_estimates_and_warm_starts(monkeypatch):
     monkeypatch.setattr(smoothing, "HELD_NUMBERS", 12)  # so that populations are drawn in slices

@@ -18,6 +18,7 @@ def quadratic(x, matrix):
 
 
 # Median evaluations of 11 runs of a separate NumPy program, on the sphere and on the unrotated ellipsoid.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("es", "on_sphere", "on_ellipsoid"),
     [

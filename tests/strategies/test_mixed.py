@@ -108,6 +108,7 @@ def test_cat_cma_agrees_with_the_authors_code_at_every_step():
     assert [int(value) for value in es.mean(state)[3:]] == [1, 4]
 
 
+@pytest.mark.slow
 def test_workers_that_share_a_state_learn_from_values_alone():
     es = jaxes.cma_es_margin(space=SPACE, gap=1)
     state = es.init(jax.random.key(0), X0, 1.0)
@@ -117,6 +118,7 @@ def test_workers_that_share_a_state_learn_from_values_alone():
     assert es.best(state)[1] < 1e-8
 
 
+@pytest.mark.slow
 def test_a_bit_still_flips_and_follows_long_after_float32_has_converged():
     with jax.enable_x64(False):
         es = jaxes.cma_es_margin(space=(Real(shape=3), Binary(shape=3)))
@@ -140,6 +142,7 @@ def test_a_bit_still_flips_and_follows_long_after_float32_has_converged():
         assert_stays_finite(first, search(state, reward([1, 0, 1]), 3000))
 
 
+@pytest.mark.slow
 def test_replace_moves_and_rescales():
     es = jaxes.cma_es_margin(space=SPACE, gap=1)
     state = drive(es, es.init(jax.random.key(0), X0, 1.0), fun, 80)
@@ -161,6 +164,7 @@ def test_integer_mutations_follow_the_paper():
     assert abs(np.mean(z[:, :6, :3])) < 0.02
 
 
+@pytest.mark.slow
 def test_margin_needs_the_published_evaluations_where_the_baseline_fails():
     problem = jaxes.problems.ellipsoid_one_max(20)
     settings = {"trials": 12, "max_evals": 16_000, **problem.arguments}
@@ -170,6 +174,7 @@ def test_margin_needs_the_published_evaluations_where_the_baseline_fails():
     assert jaxes.minimize(method="cma-es-im", **settings).summary().successes <= 7
 
 
+@pytest.mark.slow
 def test_reals_converge_sooner_if_the_step_size_leaves_out_the_integers_that_the_margin_holds():
     def evaluations(count_held):
         result = jaxes.minimize(

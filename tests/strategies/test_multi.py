@@ -81,6 +81,7 @@ def test_parents_without_values_wander_until_they_have_some():
     assert_stays_finite(first, drive(ES, state, fun, 1000, lambda values, _: 0 * values))
 
 
+@pytest.mark.slow
 def test_margin_reaches_the_front_of_dslotz():
     """The best ten points have 23.6342; without the margin the median is near 22.3."""
     es = jaxes.mo_cma_es(popsize=10, scatter=0.5)
@@ -110,6 +111,7 @@ def test_nsga2_spreads_over_the_front_of_zdt1():
     assert 0.64 < front.hypervolume([1, 1]) < 2 / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("objectives", "popsize", "distance"), [(3, 12, 0.01), (15, 25, None)])
 def test_more_objectives(objectives, popsize, distance):
     problem, es = jaxes.problems.dtlz2(objectives + 2, objectives), jaxes.mo_cma_es(popsize=popsize)

@@ -24,6 +24,7 @@ def covariance_of(state):
     return root_of(state) @ root_of(state).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("r", "nu"), [(1.0, 5.0), (5.0, 9.0)])
 def test_map_igo_with_the_papers_prior_makes_the_rank_one_update_and_the_momentum(r, nu):
     cma = jaxes.map_cma(popsize=8, r=r)

@@ -13,6 +13,7 @@ from tests.helpers import assert_stays_finite, drive, sphere
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+@pytest.mark.slow
 def test_g07_is_solved_at_the_usual_cost_in_any_units(compilations):
     problem = problems.cec2006(7)
 
@@ -39,6 +40,7 @@ def test_equalities_use_their_slack():
     assert jaxes.minimize(**problem.arguments, trials=4, max_evals=10_000, restarts=False).success.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "inner",
     [
@@ -66,6 +68,7 @@ def test_any_strategy_meets_both_kinds_of_constraint(inner):
     assert abs(result.x[1] - result.x[2] - 1) <= 1e-6
 
 
+@pytest.mark.slow
 def test_bounds_go_inside_the_constraints_and_an_empty_feasible_set_stays_finite():
     def ineq(x):
         return jnp.where(jnp.all(jnp.abs(x) <= 1), sphere(x - 2), 0)
@@ -78,6 +81,7 @@ def test_bounds_go_inside_the_constraints_and_an_empty_feasible_set_stays_finite
     assert last.best.violation == pytest.approx(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cat-cma-margin", "cma-es-margin"])
 def test_the_reals_converge_on_a_boundary_that_mutated_integers_keep_crossing(method):
     """The minimum is 6, at n = 2 and x = 1."""
@@ -93,6 +97,7 @@ def test_the_reals_converge_on_a_boundary_that_mutated_integers_keep_crossing(me
     assert result.success.mean() >= 0.9
 
 
+@pytest.mark.slow
 def test_an_equality_of_integers_and_narrowly_bounded_reals_is_met():
     """The minimum is 2.125, at n = 2 and x = 0.25."""
     result = jaxes.minimize(
