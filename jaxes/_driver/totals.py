@@ -14,7 +14,6 @@ FINAL = (Status.TARGET, Status.UNBOUNDED, Status.BAD_START)  # no run follows th
 _BY_STEPS = (Status.TOL_X, Status.NO_EFFECT)  # after the others, a spread may still be large
 _SPREADS = 30  # from the mean, within which a point counts as where a run has ended
 _UNSETTLED = 1e-3  # of its first size: a spread that is still so large has had no effect on the values
-_SUM_ROUNDINGS = 256
 _RECENT, _RECENT_SHARE = 10, 0.02  # since the last record: generations, or a share of the run
 _ALL_TRIED = "Converged: every point of the space has been tried."
 _MESSAGES = np.array([code.message for code in Status], object)
@@ -78,10 +77,10 @@ def _ended_at(problem: Problem, best: Best, now: Totals, spread: np.ndarray) -> 
 
 
 def _at_rounding(now: Totals, spread: np.ndarray) -> np.ndarray:
-    """Whether each has narrowed until its values differ by roundings, of which a long sum has many."""
+    """Whether each has narrowed until its values differ by rounding, which residuals and sums magnify."""
     watch, value = now.state.watch, now.best.value
     with np.errstate(invalid="ignore"):
-        level = np.abs(watch.lowest_worst - value) <= _SUM_ROUNDINGS * np.spacing(np.abs(value))
+        level = np.abs(watch.lowest_worst - value) <= np.finfo(value.dtype).eps ** 0.6 * np.abs(value)
     return level & (spread.min(axis=1) < _UNSETTLED * watch.scale * watch.sigma0.max(axis=1))
 
 
