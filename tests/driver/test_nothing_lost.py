@@ -214,6 +214,7 @@ def test_nor_for_all_trials_of_a_slow_function(method, slow):
     assert slow == "ineq" or (result.nfev.sum(), result.fun.min()) == (len(calls), min(x @ x for x in calls))
 
 
+SOLVER = """
 class SolverError(Exception):
     def __init__(self, step, reason):
         super().__init__(f"step {step}: {reason}")
@@ -224,9 +225,14 @@ def diverging(x):
     if x[0] < 0:
         raise SolverError(3, "diverged")
     return x @ x
+"""
 
 
-def test_an_exception_that_cannot_be_unpickled_does_not_break_a_pool():
+def test_an_exception_that_cannot_be_unpickled_does_not_break_a_pool(tmp_path, monkeypatch):
+    (tmp_path / "a_solver.py").write_text(SOLVER)
+    monkeypatch.syspath_prepend(tmp_path)
+    from a_solver import SolverError, diverging
+
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         with pytest.warns(UserWarning, match="SolverError.*diverged"):
             assert jaxes.minimize(
