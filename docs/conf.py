@@ -24,7 +24,7 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
-_SECTIONS = {"docs": "Manual", "docs/papers": "Papers", "notebooks": "Notebooks"}
+_SECTIONS = {"docs": "Manual", "docs/papers": "Papers", "notebooks": "Notebooks", "": "Releases"}
 
 
 def _navigation(readme):
