@@ -18,8 +18,8 @@ from jax import lax
 import jaxes
 from bench._cells import LARGEST_INTEGER, LINEAR, MIXED, PEERS, SIGMA0, START, Cell
 from bench._clock import CORES, now
-from jaxes._driver.compiling import Work, compiled
-from jaxes._math.noise import normal
+from jaxes._backend.compile_options import Work, compiled
+from jaxes._backend.noise import normal
 
 Entrant = Callable[[int, float], tuple[np.ndarray, np.ndarray]]
 

@@ -13,8 +13,8 @@ from bench._cells import Cell
 from bench._entrants import generation_cost
 from bench._timing import in_fresh_process, race, show
 from jaxes import problems
+from jaxes._backend.compile_options import settings_for, work_of
 from jaxes._core.layout import Layout
-from jaxes._driver.compiling import settings_for, work_of
 from jaxes._driver.shapes import shapes_of
 
 METHODS = ("cr-fm-nes", "vd-cma", "sep-cma-es", "snes", "sa-es", "lm-ma-es")

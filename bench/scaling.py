@@ -12,10 +12,10 @@ from jax import lax
 import jaxes
 from bench._clock import keep_to_one_core
 from bench._timing import in_fresh_process, show
+from jaxes._backend.compile_options import compiled
 from jaxes._core import count, generation
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import bind
-from jaxes._driver.compiling import compiled
 from jaxes._driver.step import Calling, step
 
 DIM, POPSIZE, LANES, STEPS, ROUNDS = 40, 16, 16, 120, 201

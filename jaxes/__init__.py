@@ -6,14 +6,11 @@ from jaxes._core.stop import Stop
 from jaxes._core.strategy import Strategy
 from jaxes._core.variables import Binary, Categorical, Integer, Ordinal, Real
 from jaxes._driver.front import Front
-from jaxes._driver.gradient import value_and_grad
 from jaxes._driver.minimize import minimize
 from jaxes._driver.multi import minimize_multi
 from jaxes._driver.result import Result
 from jaxes._driver.run import run
 from jaxes._driver.saving import load, save
-from jaxes._driver.scipy_method import scipy_method
-from jaxes._driver.warm_start import warm_start
 from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.cma.dd_cma_es import dd_cma_es
@@ -46,6 +43,9 @@ from jaxes._strategies.prior.map_igo import map_igo
 from jaxes._strategies.prior.pbil import pbil
 from jaxes._strategies.prior.rank_mu_cma_es import rank_mu_cma_es
 from jaxes._strategies.registry import methods
+from jaxes._tools.gradient import value_and_grad
+from jaxes._tools.scipy_method import scipy_method
+from jaxes._tools.warm_start import warm_start
 from jaxes._wrappers.bounds import with_bounds
 from jaxes._wrappers.constraints import with_constraints
 from jaxes._wrappers.resampling import with_resampling

@@ -22,11 +22,11 @@ import jax
 import numpy as np
 
 from jaxes import papers, plot, problems
+from jaxes._backend.memory import check_dimension
 from jaxes._core import options
-from jaxes._core.memory import check_dimension
 from jaxes._core.options import look_up
 from jaxes._core.status import Status
-from jaxes._core.strategy import options_of, takes_option
+from jaxes._core.strategy import accepts
 from jaxes._drawing import matplotlib_module
 from jaxes._driver.choose import is_auto
 from jaxes._driver.front import Front
@@ -148,7 +148,7 @@ def _method(name: str, popsize: int | None) -> Any:
             raise ValueError("auto chooses its own population; name a method to set --popsize.")
         return name
     factory = look_up("method", name, methods()).factory
-    if popsize is not None and "popsize" not in options_of(factory()):
+    if popsize is not None and not accepts(factory(), "popsize"):
         raise ValueError(f"{name} has no population; leave --popsize out.")
     return factory() if popsize is None else factory(popsize=popsize)
 
@@ -257,7 +257,7 @@ def _draw(figure: Any, result: Result | Front) -> None:
 
 def _search(flags: argparse.Namespace) -> Result | Front:
     method, arguments = _method(flags.method, flags.popsize), _problem_arguments(flags)
-    several = "objectives" in arguments or (not is_auto(method) and takes_option(method, "objectives"))
+    several = "objectives" in arguments or (not is_auto(method) and accepts(method, "objectives"))
     if several and "target" in arguments:
         raise ValueError("A search for several objectives has no target, and needs a problem that has them.")
     if flags.plot is not None and not several:

@@ -16,14 +16,6 @@ def drive(es, state, fun, steps, change=lambda values, step: values):
     return state
 
 
-def assert_trees_close(ours, theirs, **tolerances):
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, **tolerances), ours, theirs)
-
-
-def assert_trees_equal(ours, theirs):
-    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b), ours, theirs)
-
-
 def assert_stays_finite(first, last):
     """Every leaf that was finite in the first state is finite in the last."""
     for (path, before), after in zip(jax.tree.leaves_with_path(first), jax.tree.leaves(last)):

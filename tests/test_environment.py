@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxes._core.memory import host_memory
+from jaxes._backend.memory import host_memory
 from jaxes._driver.evaluator import core_count
 
 ROOT = Path(__file__).parents[1]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend.tracing import is_traced
 from jaxes._core.layout import Layout, as_arrays
-from jaxes._core.options import is_traced
 
 
 def box_options(lower: Any, upper: Any) -> dict[str, Any]:

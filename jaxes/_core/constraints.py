@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxes._backend.compile_cache import bounded_jit
+from jaxes._backend.integers import without_overflow
+from jaxes._backend.tracing import is_traced
 from jaxes._core import options
-from jaxes._core.compile_cache import bounded_jit
-from jaxes._core.integers import without_overflow
 from jaxes._core.layout import Layout, as_arrays
 from jaxes._core.method import Sample
-from jaxes._math import control
+from jaxes._core.task import KINDS
 from jaxes._math.box import difference_step
 
-KINDS = ("ineq", "eq")
 DEFAULT_EQ_TOL = 1e-6
 _PROBE_ENTRIES = 2**22  # how many numbers the probes of a Jacobian may take up at a time
 
@@ -37,7 +37,7 @@ class Prepared(abc.ABC):
     def at(self, point: np.ndarray) -> np.ndarray:
         """The values of one known flat point, now."""
 
-    def pinned(self, points: Array) -> Array:
+    def computed_once(self, points: Array) -> Array:
         """The same points, in a form that this function and the objective are sure to see alike."""
         return points
 
@@ -98,7 +98,6 @@ class _Raw(Prepared):
         point = jax.ShapeDtypeStruct((1, self.layout.dim), self.layout.dtype)
         return int(jax.eval_shape(lambda points: self.rows(points, points), point).shape[1])
 
-    @control.nested()
     def rows(self, points: Array, wanted: Array) -> Array:
         try:
             return jax.vmap(on_flat(self.name, self.function, self.layout))(points)
@@ -107,9 +106,9 @@ class _Raw(Prepared):
             raise
 
     def at(self, point: np.ndarray) -> np.ndarray:
-        with control.nested(), jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval():
             values = _compiled_at(self.name, self.function, self.layout, point)
-        return np.zeros(0) if options.is_traced(values) else np.asarray(values)  # it may close over a tracer
+        return np.zeros(0) if is_traced(values) else np.asarray(values)  # it may close over a tracer
 
 
 def prepared(name: str, function: Any, layout: Layout) -> Prepared:
@@ -117,7 +116,6 @@ def prepared(name: str, function: Any, layout: Layout) -> Prepared:
     return function if isinstance(function, Prepared) else _Raw(name, function, layout)
 
 
-@control.nested()
 def _derivative(part: Prepared, point: Array) -> Callable[[Array], Array] | None:
     """The function that gives the Jacobian at a point by autodiff, if either mode can."""
     if part.on_host:
@@ -132,7 +130,7 @@ def _derivative(part: Prepared, point: Array) -> Callable[[Array], Array] | None
             jax.eval_shape(mode(values), point)
         except Exception:  # JAX has no one error for an operation without a derivative
             continue
-        return control.nested()(mode(values))
+        return mode(values)
     return None
 
 
@@ -172,9 +170,9 @@ class Constraints:
         """For each value, whether it belongs to an equality."""
         return np.repeat([name == "eq" for name in self.parts], [p.size for p in self.parts.values()]) > 0
 
-    def pinned(self, points: Array) -> Array:
-        """See `Prepared.pinned`. Pass new points through this before anything reads them."""
-        return functools.reduce(lambda points, part: part.pinned(points), self.parts.values(), points)
+    def computed_once(self, points: Array) -> Array:
+        """See `Prepared.computed_once`. Pass new points through this before anything reads them."""
+        return functools.reduce(lambda points, part: part.computed_once(points), self.parts.values(), points)
 
     def calls(self, wanted: Array) -> Array:
         """What `values` costs for each row."""
@@ -226,5 +224,5 @@ class Constraints:
             return (self.values(probes, wanted) - values) / jnp.where(moved == 0, jnp.inf, moved)
 
         together = min(dim, max(1, _PROBE_ENTRIES // (count * dim)))
-        columns = control.map(column, jnp.arange(dim, dtype=jnp.int32), batch_size=together)
+        columns = lax.map(column, jnp.arange(dim, dtype=jnp.int32), batch_size=together)
         return jnp.moveaxis(columns, 0, -1), dim

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes._core.options import x64_is_on
+from jaxes._backend.tracing import is_tracer, x64_is_on
 
 _BITS = 30
 _MASK = 2**_BITS - 1
@@ -22,7 +21,7 @@ def encode(number: Any) -> np.ndarray:
 
 def decode(count: Any) -> Any:
     """The number that a pair stands for. Traced with x64 off, it saturates at 2^31 - 1."""
-    if not isinstance(count, jax.core.Tracer):
+    if not is_tracer(count):
         count = np.asarray(count).astype(np.int64)
     elif x64_is_on():
         count = count.astype(np.int64)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend.batching import lazily, select
+from jaxes._backend.noise import mirror, normal
 from jaxes._core.generation import full_precision, sample_key
 from jaxes._core.method import Method, Sample
 from jaxes._core.space import SpaceLayout
 from jaxes._core.state import State
 from jaxes._core.wrapper import Wrapper
-from jaxes._math.batching import lazily, select
 from jaxes._math.linalg import norm, shortening
-from jaxes._math.noise import mirror, normal
 
 _WIDEST = 3  # a spread, over the width of the told points; for the method's own samples that is about 1/3
 _SLOWLY = 0.99  # of a spread, in a generation
@@ -59,7 +59,7 @@ class Gaussian(Method):
         points = model.mean[None, None] + mirror(model.sigma[None])[:, None] * y[None]
         return Sample(points.reshape(self.size, self.dim), Steps(mirror(z), mirror(y)))
 
-    def adopt(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
+    def inject(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
         """Shorten a foreign step to a length that the method could have drawn (Hansen, 2011).
 
         Where every row is replaced, as when workers share a state, rows of a plausible length are taken
@@ -102,12 +102,12 @@ def restrained(method: Method, before: State, model: Any, points: Array) -> Any:
     say as little about when to narrow it. So a distribution that has grown wider than their box narrows
     slowly, which keeps a sampling controller exploring.
     """
-    if method.size < 4 or method.objectives > 1 or method.all_discrete:  # too few would seem clipped
+    if method.size < 4 or method.objectives > 1 or method.stopping.all_discrete:  # too few would seem clipped
         return model
     real: Any = np.ones(method.dim, bool)
     if isinstance(method.layout, SpaceLayout):  # all samples of a discrete variable may round to one value
-        real = ~method.layout.space.flat(lambda variable: variable._discrete)
-    first = method.zeros().at[np.flatnonzero(real)].set(before.watch.sigma0)
+        real = ~method.layout.space.discrete
+    first = method.zeros().at[np.flatnonzero(real)].set(before.stop_state.sigma0)
     old, new = method.std(before.model), method.std(model)
     low, high = jnp.min(points, axis=0), jnp.max(points, axis=0)
     real &= low < high  # a coordinate that the caller holds fixed shows no limits

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxes._backend.batching import all_finite, any_trial, select
+from jaxes._backend.memory import check_population_fits
 from jaxes._core import count
-from jaxes._core.memory import check_population_fits
 from jaxes._core.method import Method, Sample
 from jaxes._core.start import KEY_IMPL
 from jaxes._core.state import Best, State, state_type
 from jaxes._core.status import Status
-from jaxes._core.stop import Rules, first_watch, judge, observe
+from jaxes._core.stop import Rules, first_stop_state, judge, observe
 from jaxes._core.widening import widening
-from jaxes._math import control, tiles
-from jaxes._math.batching import all_finite, any_trial, select
+from jaxes._core.wrapper import rows_of, slice_size_of
 from jaxes._math.linalg import norm
 
 P = ParamSpec("P")
@@ -76,7 +76,7 @@ def _no_best(point: Array) -> Best:
 @full_precision
 def start(method: Method, keys: Array, mean: Array, sigma: Array) -> State:
     """The first state, from a key split in two. An unusable start gives a finite one, with BAD_START."""
-    if method.slice_size is None:
+    if slice_size_of(method) is None:
         check_population_fits(method.size, method.dim, method.dtype)
     usable = all_finite((mean, sigma)) & jnp.all(sigma > 0) & _moves(mean, sigma)
     mean = jnp.where(jnp.isfinite(mean), mean, 0)
@@ -88,7 +88,7 @@ def start(method: Method, keys: Array, mean: Array, sigma: Array) -> State:
         key=jax.random.key_data(keys)[1],
         model=model,
         best=_no_best(mean),
-        watch=first_watch(*method.extent(model)),
+        stop_state=first_stop_state(*method.extent(model)),
         generation=jnp.zeros((), jnp.int32),
         evaluations=none,
         checks=none,
@@ -110,23 +110,23 @@ def active_rows(sample: Sample) -> Array:
 
 
 @full_precision
-def adopt(method: Method, state: State, sample: Sample, points: Array, edited: Array) -> Sample:
+def inject(method: Method, state: State, sample: Sample, points: Array, edited: Array) -> Sample:
     """`sample` with the caller's points in its `edited` rows."""
-    return method.adopt(state.model, sample, points, edited)
+    return method.inject(state.model, sample, points, edited)
 
 
-def _fault(method: Method, model: Any, witnesses: Any) -> Array:
+def _fault(method: Method, model: Any, must_be_finite: Any) -> Array:
     """0 for a model that can be sampled from, else the status that says why not."""
     mean, spread = method.extent(model)
     limits = jnp.finfo(method.dtype)
     too_wide = jnp.abs(mean) + spread > float(limits.max) / _HEADROOM
     sound, others = spread > float(limits.tiny) * _HEADROOM, []
-    for leaf in jax.tree.leaves(witnesses):  # all vectors share one pass, since each pass has its price
+    for leaf in jax.tree.leaves(must_be_finite):  # all vectors share one pass, since each pass has its price
         if leaf.shape == too_wide.shape:
             sound &= jnp.isfinite(leaf)
         else:
             others.append(leaf)
-    trouble = tiles.largest(jnp.where(too_wide, np.int32(2), ~sound))
+    trouble = jnp.max(jnp.where(too_wide, np.int32(2), ~sound))
     return _code(trouble == 2, Status.DIVERGED, _code((trouble == 1) | ~all_finite(others), Status.BREAKDOWN))
 
 
@@ -144,7 +144,7 @@ def _refresh(method: Method, model: Any, fault: Array, due: Array) -> tuple[Any,
     work = functools.partial(_refreshed, method, due=due)
     if method.period == 1:
         return work(model, fault)
-    return control.cond(any_trial(due), work, lambda *same: same, model, fault)
+    return lax.cond(any_trial(due), work, lambda *same: same, model, fault)
 
 
 @full_precision
@@ -168,7 +168,7 @@ def _best(method: Method, state: State, sample: Sample, values: Array) -> tuple[
     value = jnp.min(values)
     index = jnp.min(jnp.where(values == value, jnp.arange(len(values), dtype=jnp.int32), len(values) - 1))
     improved = closer | ((least <= old.violation) & (value < old.value))
-    new = Best(method.rows(state.model, sample, index[None])[0], value, least)
+    new = Best(rows_of(method, state.model, sample, index[None])[0], value, least)
     return select(improved, new, old), improved, closer
 
 
@@ -192,7 +192,7 @@ def tell(
     completed = method.completes(state.model, sample, fitness)
     if (factor := widening(method, state)) is not None:
         proposal = method.move(proposal, None, jnp.where(completed, factor, 1))
-    fault = _fault(method, proposal, method.witnesses(proposal))
+    fault = _fault(method, proposal, method.must_be_finite(proposal))
     wanted = live & (state.fault != int(Status.BAD_START))
     if fitness.ndim == 1 and len(fitness) > 1:
         # Equal values say nothing, and learning from their order would let the distribution drift.
@@ -211,7 +211,7 @@ def tell(
         key=_next_key(state.key),
         model=model,
         best=best,
-        watch=observe(method, state.watch, values, improved, closer, completed, rules, feasible),
+        stop_state=observe(method, state.stop_state, values, improved, closer, completed, rules, feasible),
         generation=generation,
         evaluations=count.add(state.evaluations, jnp.sum(active, dtype=jnp.int32)),
         checks=count.add(state.checks, method.checks(state.model, sample, proposal)),
@@ -235,13 +235,13 @@ def replace(
         typical = norm(spread) / method.dim**0.5
         factor = sigma / (typical if uniform else jnp.where(spread > 0, spread, sigma))
     model = method.move(state.model, mean, factor)
-    usable = _fault(method, model, method.witnesses(model)) == 0
+    usable = _fault(method, model, method.must_be_finite(model)) == 0
     model = select(usable, model, state.model)
     model = method.forget(model) if forget_best else model
     repaired = mean is not None and sigma is not None
     fault = _code(~usable | ((state.fault == int(Status.BAD_START)) & (not repaired)), Status.BAD_START)
-    watch = first_watch(*method.extent(model))
+    memory = first_stop_state(*method.extent(model))
     if sigma is None:
-        watch = watch._replace(scale=state.watch.scale, sigma0=state.watch.sigma0)
+        memory = memory._replace(scale=state.stop_state.scale, sigma0=state.stop_state.sigma0)
     best = _no_best(method.mean(model)) if forget_best else state.best
-    return state._replace(model=model, best=best, watch=watch, fault=fault, status=fault)
+    return state._replace(model=model, best=best, stop_state=memory, fault=fault, status=fault)

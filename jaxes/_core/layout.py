@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from jaxes._core.memory import check_dimension
-from jaxes._core.options import is_traced
+from jaxes._backend.memory import check_dimension
+from jaxes._backend.tracing import is_traced
 from jaxes._core.parameters import Fixed, find_parameters, is_array, is_from
 
 

@@ -22,6 +22,26 @@ class Sample(NamedTuple):
     foreign: Array | None = None
 
 
+class Stopping(NamedTuple):
+    """What the stop rules have to allow for in a method."""
+
+    patience: float = 1  # stretches the stagnation rule, for a method that pauses by design
+    # For a method that mutates some samples however far it has converged: the rule on equal values then
+    # watches the best of each generation alone. That rule, and the one on steps without effect, wait for at
+    # least this many generations.
+    least_flat_generations: int | None = None
+    all_discrete: bool = False  # whether no coordinate is a real number
+    reads_plateaus: bool = True  # whether samples that tie show the objective to be flat there
+
+
+class Widening(NamedTuple):
+    """The stalls that a method does not escape by itself; see `widening.py`."""
+
+    slope_growth: Array | float | None = None  # of a spread, from which it is hurried along a slope
+    stalls_on_rounding: bool = False  # whether it is held wide near the rounding of its mean
+    freezes_coordinates: bool = False  # whether it narrows coordinates one by one
+
+
 class Method(abc.ABC):
     """A strategy's options, bound to a layout: its constants and its bare update on flat vectors.
 
@@ -30,24 +50,16 @@ class Method(abc.ABC):
     arrays that keep their shapes and dtypes.
     """
 
+    # The options that the driver may read and set: "popsize", and the parts of a `Task` that the method
+    # handles itself. "bounds" stands for `lower` and `upper`, and "eq" brings `eq_tol` with it.
+    accepts: ClassVar[tuple[str, ...]] = ("popsize",)
+    array_options: ClassVar[tuple[str, ...]] = ()  # the numeric options that need not be scalars
+
     size: int  # rows in a sample
     period: int = 1  # `refresh` runs after every so many generations
-    objectives: int = 1
-    slice_size: int | None = None  # rows to evaluate at a time, if a whole sample is too large; see `rows`
-    patience: float = 1  # stretches the stagnation rule, for a method that pauses by design
-    # For a method that mutates some samples however far it has converged: the rule on equal values then
-    # watches the best of each generation alone. That rule, and the one on steps without effect, wait for at
-    # least this many generations.
-    vigil: int | None = None
-    all_discrete: bool = False  # whether no coordinate is a real number
-    reads_plateaus: bool = True  # whether samples that tie show the objective to be flat there
-    ends_soon: bool = False  # whether a run takes some hundred steps, and not many thousands
-    # For `widening`: the growth of a spread from which the method is hurried along a slope, if ever;
-    # whether it is held wide near the rounding of its mean; and whether it narrows coordinates one by one.
-    slope_growth: Array | float | None = None
-    stalls_on_rounding: bool = False
-    freezes_coordinates: bool = False
-    array_options: ClassVar[tuple[str, ...]] = ()  # the numeric options that need not be scalars
+    objectives: int = 1  # a method for several is a `KeepsFront`
+    stopping = Stopping()
+    widening = Widening()
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -80,7 +92,7 @@ class Method(abc.ABC):
         """Draw a batch."""
 
     @abc.abstractmethod
-    def adopt(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
+    def inject(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
         """`sample` with its `edited` rows replaced by those of `points`, and noise to match."""
 
     @abc.abstractmethod
@@ -115,7 +127,7 @@ class Method(abc.ABC):
         """The share of each coordinate's spread that the ones before it leave open, if that is at hand."""
         return None
 
-    def witnesses(self, model: Any) -> Any:
+    def must_be_finite(self, model: Any) -> Any:
         """The arrays that prove an updated model finite. Leaving out a matrix saves a pass over it."""
         return model
 
@@ -131,10 +143,28 @@ class Method(abc.ABC):
         """How often the constraints were called to draw `sample` and to learn from it."""
         return 0
 
-    def rows(self, model: Any, sample: Sample, indices: Array) -> Array:
-        """Some of the points. A method that draws them anew here never holds a whole population."""
-        return sample.points[indices]
 
+class Sliced(abc.ABC):
+    """A method that can draw any rows of a sample again, and so never holds a large population."""
+
+    slice_size: int | None = None  # rows to evaluate at a time; None while a whole sample is small
+
+    @abc.abstractmethod
+    def rows(self, model: Any, sample: Sample, indices: Array) -> Array:
+        """Some of the points, drawn anew."""
+
+
+class KeepsFront(abc.ABC):
+    """A method for several objectives."""
+
+    @abc.abstractmethod
     def front(self, model: Any) -> tuple[Array, Array]:
-        """With several objectives: the flat points that the method keeps, and their values."""
-        raise NotImplementedError
+        """The flat points that it keeps, and their values."""
+
+
+class Finishes(abc.ABC):
+    """A method that ends a run by itself, as a local search does."""
+
+    @abc.abstractmethod
+    def finished(self, model: Any) -> Array:
+        """Whether it has nothing left to try."""

@@ -11,23 +11,14 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
+
+from jaxes._backend.tracing import is_traced
 
 T = TypeVar("T")
 
 # The stated limits of whole options, wherever they are passed. docs/statuses.md lists them.
 LIMITS = {"popsize": 10**6, "mu": 10**6 // 4, "objectives": 50, "memory": 1000, "generations": 2**31 - 2}
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf of `tree` is a JAX tracer."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def x64_is_on() -> bool:
-    """Whether JAX computes in float64 in this thread."""
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def warn(message: str) -> None:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxes._core.options import is_traced
+from jaxes._backend.tracing import is_key, is_traced
 
 # Files up to format 2 hold searches of every array in x0. This is set while one is opened or goes on.
 ALL_ARRAYS = contextvars.ContextVar("all_arrays", default=False)
@@ -24,11 +24,6 @@ _LINEN_WEIGHTS = {"kernel", "embedding"}
 def is_array(leaf: Any) -> bool:
     """Whether `leaf` is an array of NumPy or JAX."""
     return isinstance(leaf, jax.Array | np.ndarray)
-
-
-def is_key(leaf: Any) -> bool:
-    """Whether `leaf` is a typed PRNG key, or an array of them."""
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def is_inexact(leaf: Any) -> bool:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes._core.integers import Integers
+from jaxes._backend.integers import Integers
+from jaxes._backend.tracing import is_traced
 from jaxes._core.layout import Layout, is_array
-from jaxes._core.options import is_traced
 from jaxes._core.start import read_sigma
 from jaxes._core.variables import Choices, Variable
 
@@ -30,11 +30,15 @@ class Space:
         """What `read` says of each variable, with an entry for each coordinate."""
         return np.concatenate([np.broadcast_to(read(v), v.shape).ravel() for v in self.variables])
 
+    @property
+    def discrete(self) -> np.ndarray:
+        """For each coordinate, whether it is."""
+        return self.flat(lambda variable: variable._discrete)
+
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest value of each coordinate."""
-        return self.flat(lambda v: v._ends()[0]).astype(float), self.flat(lambda v: v._ends()[1]).astype(
-            float
-        )
+        low, high = self.flat(lambda v: v._ends()[0]), self.flat(lambda v: v._ends()[1])
+        return low.astype(float), high.astype(float)
 
     def anywhere(self, share: np.ndarray) -> np.ndarray:
         """The flat start at these shares of the ranges. A coordinate with an open side keeps its default."""

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend.tracing import is_key, is_traced
 from jaxes._core.layout import Layout, as_arrays
-from jaxes._core.options import is_traced, or_default
-from jaxes._core.parameters import is_key
+from jaxes._core.options import or_default
 
 KEY_IMPL = "threefry2x32"  # the only generator of JAX that gives a trial the same numbers in any batch
 

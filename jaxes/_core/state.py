@@ -18,25 +18,24 @@ class Best(NamedTuple):
     violation: Array
 
 
-class Watch(NamedTuple):
+class StopState(NamedTuple):
     """What the stop rules remember, in a few numbers."""
 
     scale: Array  # what tol_x is relative to
     sigma0: Array  # (d,)
-    level: Array  # the value at which the present calm began
-    calm: Array  # generations since then
+    level: Array  # the value at which the values last stopped changing
+    flat_generations: Array  # since then
     varied: Array  # whether the values have ever differed
     lowest_worst: Array  # the record for the worst value of a generation
-    # Steps since that record, or the best point, last improved. For a method with a `slope_growth` it goes
-    # below 0, by one for each new best point in a row.
-    stalled: Array
+    stalled: Array  # steps since that record, or the best point, last improved
+    streak: Array  # new best points in a row, for a method that is widened on slopes
 
 
 class _Fields(NamedTuple):
     key: Array  # the data of a threefry key
     model: Any
     best: Best
-    watch: Watch
+    stop_state: StopState
     generation: Array
     evaluations: Array  # a pair; see `count`
     checks: Array  # calls of the constraints, likewise

@@ -11,9 +11,9 @@ from jax import Array
 from jaxes._core import count
 from jaxes._core.method import Method
 from jaxes._core.options import LIMITS, number
-from jaxes._core.state import State, Watch
+from jaxes._core.state import State, StopState
 from jaxes._core.status import Status
-from jaxes._math import tiles
+from jaxes._core.wrapper import has_finished
 
 # A restart ends once its values vary by this share of their distance from the best of the earlier runs.
 _HOPELESS = 1e-2
@@ -65,9 +65,9 @@ class Rules(NamedTuple):
     stagnation: Any
     target: Any = None
     budget: Any = None  # a pair; see `count`
-    rival: Any = None  # the best feasible value of the trial's earlier runs, +inf before any
+    best_of_earlier_runs: Any = None  # the least feasible value in them, +inf before any
     tol_x_afar: Any = None  # in place of `tol_x` while the target is out of reach
-    plateau: Any = None  # a generation in which this share ties for the best counts for half a `calm_window`
+    plateau: Any = None  # a generation in which this share ties for the best counts for half a `flat_window`
     near_zero: Any = None  # `tol_x` is relative to a coordinate's mean, down to this share of its usual scale
     collapse: Any = None  # under noise, the share of sigma0 below which spreads must be for `stagnation`
 
@@ -95,25 +95,25 @@ class Rules(NamedTuple):
         return self._replace(collapse=_COLLAPSE_IF_SHARED if shared else _COLLAPSE)
 
 
-def first_watch(mean: Array, sigma: Array) -> Watch:
+def first_stop_state(mean: Array, sigma: Array) -> StopState:
     """The memory of a search that starts here."""
     # A sigma0 far above the size of x0 says nothing about the precision that is wanted.
     size = jnp.max(jnp.abs(mean))
     scale = jnp.where(size > 0, jnp.minimum(1, size / jnp.min(sigma)), 1)
     zero, inf = jnp.zeros((), jnp.int32), jnp.array(jnp.inf, mean.dtype)
-    return Watch(scale, sigma, inf, zero, jnp.array(False), inf, zero)
+    return StopState(scale, sigma, inf, zero, jnp.array(False), inf, zero, zero)
 
 
 def observe(
     method: Method,
-    watch: Watch,
+    memory: StopState,
     fitness: Array,
     improved: Array,
     closer: Array,
     completed: Array | bool,
     rules: Rules,
     feasible: Array | None,
-) -> Watch:
+) -> StopState:
     """Remember one tell. `improved`: it had a new best point. `closer`: one of less violation.
 
     Under constraints, `feasible` says whether the best point is.
@@ -124,58 +124,63 @@ def observe(
     tolerance = 4 * float(jnp.finfo(fitness.dtype).eps) * jnp.abs(low)
     if rules.tol_fun is not None:
         tolerance = jnp.maximum(tolerance, jnp.asarray(rules.tol_fun, fitness.dtype))
-    if rules.rival is not None:
-        tolerance = jnp.maximum(tolerance, _HOPELESS * jnp.where(seen, low - rules.rival, 0))
-    level = jnp.where(watch.level < jnp.inf, watch.level, low)
+    if rules.best_of_earlier_runs is not None:
+        tolerance = jnp.maximum(tolerance, _HOPELESS * jnp.where(seen, low - rules.best_of_earlier_runs, 0))
+    level = jnp.where(memory.level < jnp.inf, memory.level, low)
     steps = jnp.asarray(completed, jnp.int32)
-    top, calm_steps = high if method.vigil is None else low, steps
-    telling = method.reads_plateaus and method.vigil is None and feasible is None and len(fitness) >= 4
+    mutates = method.stopping.least_flat_generations is not None
+    top, flat_steps = low if mutates else high, steps
+    telling = method.stopping.reads_plateaus and not mutates and feasible is None and len(fitness) >= 4
     if rules.plateau is not None and telling:
-        tied = watch.varied & (jnp.sum(fitness == low, dtype=jnp.int32) >= rules.plateau * len(fitness))
-        top, calm_steps = jnp.where(tied, low, top), jnp.where(tied, -(-calm_window(method) // 2), 1) * steps
-    calm = (jnp.maximum(top, level) - jnp.minimum(low, level) <= tolerance) & ~closer
-    if method.all_discrete and feasible is not None:  # lower values beyond a boundary keep turning up
-        calm |= feasible & ~improved
-    record = seen & completed & (high < watch.lowest_worst)
-    stalled = jnp.where(record, 0, jnp.maximum(watch.stalled, 0) + jnp.where(seen, steps, 1))
-    streak = 0 if method.slope_growth is None else jnp.minimum(watch.stalled, 0) - steps
-    return watch._replace(
-        level=jnp.where(seen, jnp.where(calm, level, low), watch.level),
-        calm=jnp.where(seen, jnp.where(calm, watch.calm + calm_steps, 0), watch.calm),
-        varied=watch.varied | (seen & ((high > low) | (low != level) | closer)),
-        lowest_worst=jnp.where(record, high, watch.lowest_worst),
-        stalled=jnp.where(improved, streak, stalled),
+        tied = memory.varied & (jnp.sum(fitness == low, dtype=jnp.int32) >= rules.plateau * len(fitness))
+        top, flat_steps = jnp.where(tied, low, top), jnp.where(tied, -(-flat_window(method) // 2), 1) * steps
+    flat = (jnp.maximum(top, level) - jnp.minimum(low, level) <= tolerance) & ~closer
+    if (
+        method.stopping.all_discrete and feasible is not None
+    ):  # lower values beyond a boundary keep turning up
+        flat |= feasible & ~improved
+    record = seen & completed & (high < memory.lowest_worst)
+    if method.widening.slope_growth is not None:
+        memory = memory._replace(streak=jnp.where(improved, memory.streak + steps, 0))
+    return memory._replace(
+        level=jnp.where(seen, jnp.where(flat, level, low), memory.level),
+        flat_generations=jnp.where(
+            seen, jnp.where(flat, memory.flat_generations + flat_steps, 0), memory.flat_generations
+        ),
+        varied=memory.varied | (seen & ((high > low) | (low != level) | closer)),
+        lowest_worst=jnp.where(record, high, memory.lowest_worst),
+        stalled=jnp.where(improved | record, 0, memory.stalled + jnp.where(seen, steps, 1)),
     )
 
 
-def calm_window(method: Method) -> int:
+def flat_window(method: Method) -> int:
     """For how many generations nothing must happen before that means something."""
     return min(10 + 30 * method.dim // method.size, 1000)
 
 
 def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array, Any]]:
     """The conditions of `Stop` with their statuses, the weightiest first."""
-    watch, dim = state.watch, method.dim
+    memory, dim = state.stop_state, method.dim
     mean, spread = method.extent(state.model)
-    window = calm_window(method)
+    window = flat_window(method)
     tolerance = Rules(*jax.tree.map(method.constant, rules[:4]))
 
     # One pass gives each coordinate a grade, and the highest decides.
     grade = jnp.full(spread.shape, _MOVING, jnp.int32)
     if tolerance.tol_x is not None:
         # Steps of a few roundings may still find the last digit, so they go on while they set records.
-        reach = spread * method.constant(jnp.where(watch.stalled > window, 0.2, 4))
+        reach = spread * method.constant(jnp.where(memory.stalled > window, 0.2, 4))
         grade = jnp.where(mean + reach == mean, _ROUNDED, grade)
         tol_x = tolerance.tol_x
         if rules.tol_x_afar is not None:
             missing, variation = (
                 state.best.value - method.constant(rules.target),
-                watch.lowest_worst - state.best.value,
+                memory.lowest_worst - state.best.value,
             )
             tol_x = jnp.where(
                 missing > _IN_REACH * jnp.abs(variation), method.constant(rules.tol_x_afar), tol_x
             )
-        unit = watch.scale * watch.sigma0
+        unit = memory.scale * memory.sigma0
         if rules.near_zero is not None:
             unit = jnp.clip(jnp.abs(mean), method.constant(rules.near_zero) * unit, unit)
         grade = jnp.where(spread < tol_x * unit, _SMALL, grade)
@@ -183,24 +188,25 @@ def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array
             # Along a ridge that is narrower than the rounding of the mean, a search creeps on for ever.
             grade = jnp.where((share < 1e-3) & (mean + 2 * share * spread == mean), _ON_RIDGE, grade)
     if tolerance.tol_x_up is not None:
-        grade = jnp.where(spread > tolerance.tol_x_up * watch.sigma0, _VAST, grade)
-    highest = tiles.largest(grade)
-    waited = watch.varied & (watch.stalled >= method.vigil) if method.vigil else watch.varied
+        grade = jnp.where(spread > tolerance.tol_x_up * memory.sigma0, _VAST, grade)
+    highest = jnp.max(grade)
+    least_flat = method.stopping.least_flat_generations or 0
+    waited = memory.varied & (memory.stalled >= least_flat) if least_flat else memory.varied
     verdicts: list[tuple[Array, Any]] = [
         (highest == _VAST, Status.DIVERGED),
         (highest == _SMALL, Status.TOL_X),
         (waited & ((highest == _ROUNDED) | (highest == _ON_RIDGE)), Status.NO_EFFECT),
     ]
     if tolerance.tol_fun is not None:
-        calm = watch.calm >= max(window, method.vigil or 0)
-        verdicts += [(calm & watch.varied, Status.TOL_FUN), (calm, Status.FLAT)]
+        flat = memory.flat_generations >= max(window, least_flat)
+        verdicts += [(flat & memory.varied, Status.TOL_FUN), (flat, Status.FLAT)]
     if tolerance.stagnation is not None:
         least = method.constant(100 + 100 * dim**1.5 / method.size)
-        least = jnp.where(state.best.value < jnp.inf, method.patience * least, least)
+        least = jnp.where(state.best.value < jnp.inf, method.stopping.patience * least, least)
         wait = jnp.maximum(least, method.constant(state.generation) / 2)
-        stalled = method.constant(watch.stalled) > tolerance.stagnation * wait
-        if rules.collapse is not None and not method.all_discrete:
-            shrunk = jnp.mean(jnp.log(spread / watch.sigma0)) < jnp.log(method.constant(rules.collapse))
+        stalled = method.constant(memory.stalled) > tolerance.stagnation * wait
+        if rules.collapse is not None and not method.stopping.all_discrete:
+            shrunk = jnp.mean(jnp.log(spread / memory.sigma0)) < jnp.log(method.constant(rules.collapse))
             stalled &= shrunk | (state.best.value == jnp.inf)
         verdicts.append((stalled, Status.STAGNATION))
     return verdicts
@@ -217,6 +223,8 @@ def judge(method: Method, state: State, rules: Rules) -> State:
             verdicts.append((feasible & (best.value <= method.constant(rules.target)), Status.TARGET))
         verdicts += _convergence(method, state, rules)
     verdicts.append((state.fault != 0, state.fault))
+    if (finished := has_finished(method, state.model)) is not None:
+        verdicts.append((finished, Status.STAGNATION))
     if rules.budget is not None:
         spent = count.exceeds(count.add(state.evaluations, method.cost(state.model)), rules.budget)
         verdicts.append((spent | (state.generation >= LIMITS["generations"]), Status.MAX_EVALS))

@@ -9,17 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend.batching import vary_with
+from jaxes._backend.compile_cache import BoundedJit, bounded_jit
+from jaxes._backend.memory import check_state_fits
+from jaxes._backend.tracing import is_traced
 from jaxes._core import count, generation
-from jaxes._core.compile_cache import BoundedJit, bounded_jit
 from jaxes._core.gaussian import restrained
 from jaxes._core.layout import Layout
-from jaxes._core.memory import check_state_fits
 from jaxes._core.method import Method
-from jaxes._core.options import flag, is_traced
+from jaxes._core.options import flag
 from jaxes._core.start import read_key, read_mean, read_sigma, read_start
 from jaxes._core.state import Pending, State
 from jaxes._core.stop import Rules
-from jaxes._math.batching import vary_with
+from jaxes._core.task import Task
+from jaxes._core.wrapper import Wrapper, front_of
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -58,7 +61,7 @@ class Strategy:
             sigma0: The first spread: one positive number, or numbers by leaf or subtree of `x0`. 1 by
                 default.
         """
-        layout, mean, sigma = read_start(x0, sigma0, find_option(self, "space"))
+        layout, mean, sigma = read_start(x0, sigma0, task_of(self).space)
         check_start(self, layout, mean)
         return _start(self, layout, read_key(key), mean, sigma)
 
@@ -169,19 +172,29 @@ def options_of(strategy: Strategy) -> dict[str, Any]:
 
 def layers(strategy: Strategy) -> list[Strategy]:
     """A strategy and those nested in it, from the outside in."""
-    inner = options_of(strategy).get("inner")
-    return [strategy] if inner is None else [strategy, *layers(inner)]
+    return [strategy, *layers(strategy.inner)] if issubclass(strategy._method, Wrapper) else [strategy]
 
 
-def find_option(strategy: Strategy, name: str) -> Any:
-    """The outermost value of an option that is not None, if there is one."""
-    values = (options_of(layer).get(name) for layer in layers(strategy))
-    return next((value for value in values if value is not None), None)
+def accepted(layer: Strategy) -> tuple[str, ...]:
+    """What the method of this layer declares; see `Method.accepts`."""
+    return layer._method.accepts
 
 
-def takes_option(strategy: Strategy, name: str) -> bool:
-    """Whether a strategy, or one nested in it, has this option."""
-    return any(name in options_of(layer) for layer in layers(strategy))
+def accepts(strategy: Strategy, part: str) -> bool:
+    """Whether a strategy, or one nested in it, takes a "popsize" or handles this part of a `Task`."""
+    return any(part in accepted(layer) for layer in layers(strategy))
+
+
+def task_of(strategy: Strategy) -> Task:
+    """The parts of a problem that a strategy holds. Of two layers that hold one, the outer counts."""
+    parts: dict[str, Any] = {}
+    for layer in reversed(layers(strategy)):
+        own = {name: value for name, value in options_of(layer).items() if value is not None}
+        names = {*accepted(layer), *["eq_tol"] * ("eq" in accepted(layer))}
+        parts |= {name: own[name] for name in Task._fields if name in names & own.keys()}
+        if "bounds" in names and own.keys() & {"lower", "upper"}:
+            parts["bounds"] = layer.lower, layer.upper
+    return Task(**parts)
 
 
 def with_options(strategy: Strategy, **changes: Any) -> Strategy:
@@ -191,6 +204,12 @@ def with_options(strategy: Strategy, **changes: Any) -> Strategy:
     if changes:
         numeric["inner"] = with_options(numeric["inner"], **changes)
     return Strategy(strategy.name, strategy._method, static, numeric)
+
+
+def with_layer(strategy: Strategy, depth: int, **changes: Any) -> Strategy:
+    """A copy with other options in one of its `layers`."""
+    inside = {"inner": with_layer(strategy.inner, depth - 1, **changes)} if depth else changes
+    return with_options(strategy, **inside)
 
 
 @generation.full_precision
@@ -271,7 +290,7 @@ def _ask(strategy: Strategy, state: State, key: Array | None) -> tuple[Any, Arra
 def _resized(strategy: Strategy, state: State, size: int) -> Method:
     """The method for `size` points, if its model does not depend on the population size."""
     method = bind(strategy, state.layout)
-    if size == method.size or size < 4 or not takes_option(strategy, "popsize"):
+    if size == method.size or size < 4 or not accepts(strategy, "popsize"):
         return method
     other = bind(with_options(strategy, popsize=size), state.layout)
     key, point = generation.sample_key(state), state.best.point
@@ -297,7 +316,7 @@ def _tell(strategy: Strategy, state: State, sample: Any, fitness: Array, points:
         else:
             shown = layout.ravel(layout.unravel(sample.points), "xs", population=True)
             edited = finite & jnp.any(points != shown, axis=1)
-        sample = generation.adopt(
+        sample = generation.inject(
             method, state, sample, jnp.where(finite[:, None], points, sample.points), edited
         )
         fitness = jnp.where(finite.reshape(-1, *[1] * (fitness.ndim - 1)), fitness, jnp.inf)
@@ -320,7 +339,7 @@ def _reader(read: Callable[[Method, State], Any]) -> Callable[[Strategy, State],
 
 
 def _read_best(method: Method, state: State) -> tuple[Any, Array]:
-    point, value = state.best[:2] if method.objectives == 1 else method.front(state.model)
+    point, value = state.best[:2] if method.objectives == 1 else front_of(method, state.model)
     return state.layout.unravel(point), value
 
 

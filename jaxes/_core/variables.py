@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes._backend.tracing import is_traced
 from jaxes._core import options
 from jaxes._core.box import inward
 
@@ -89,7 +90,7 @@ def _read_shape(shape: Any, *sides: Any) -> tuple[int, ...]:
 
 
 def _read_side(name: str, side: Any) -> Any:
-    if side is None or options.is_traced(side):
+    if side is None or is_traced(side):
         raise TypeError(f"{name} must be a number that is known before tracing, not {side!r}.")
     return options.number(name, side, -math.inf, math.inf, ends="[]")
 

@@ -1,31 +1,26 @@
-"""The base of methods that nest another one."""
+"""The base of methods that nest another one, and the optional protocols of the method inside them."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
 from jaxes._core.layout import Layout
-from jaxes._core.method import Method, Sample
+from jaxes._core.method import Finishes, Method, Sample, Sliced
 
 
 class Wrapper(Method):
     """Forwards every question to `inner`. The model is a NamedTuple with the field `inner`."""
 
+    accepts: ClassVar[tuple[str, ...]] = ()
+
     def __init__(self, layout: Layout, inner: Method) -> None:
         super().__init__(layout)
-        self.inner = inner
-        self.size = inner.size
-        self.period = inner.period
-        self.objectives = inner.objectives
-        self.slice_size = inner.slice_size
-        self.patience = inner.patience
-        self.vigil = inner.vigil
-        self.all_discrete = inner.all_discrete
-        self.reads_plateaus = inner.reads_plateaus
-        self.ends_soon = inner.ends_soon
-        self.slope_growth = inner.slope_growth
-        self.stalls_on_rounding = inner.stalls_on_rounding
-        self.freezes_coordinates = inner.freezes_coordinates
+        self.inner, self.stopping, self.widening = inner, inner.stopping, inner.widening
+        self.size, self.period, self.objectives = inner.size, inner.period, inner.objectives
+
+    def outer_points(self, model: Any, points: Array) -> Array:
+        """What the objective sees of points of `inner`."""
+        return points
 
     def inner_sample(self, sample: Sample) -> Sample:
         """The sample as `inner` drew it."""
@@ -34,8 +29,8 @@ class Wrapper(Method):
     def sample(self, model: Any, key: Array) -> Sample:
         return self.inner.sample(model.inner, key)
 
-    def adopt(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
-        return self.inner.adopt(model.inner, sample, points, edited)
+    def inject(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
+        return self.inner.inject(model.inner, sample, points, edited)
 
     def update(self, model: Any, sample: Sample, fitness: Array) -> Any:
         return model._replace(inner=self.inner.update(model.inner, self.inner_sample(sample), fitness))
@@ -62,8 +57,8 @@ class Wrapper(Method):
     def thinness(self, model: Any) -> Array | None:
         return self.inner.thinness(model.inner)
 
-    def witnesses(self, model: Any) -> Any:
-        return model._replace(inner=self.inner.witnesses(model.inner))
+    def must_be_finite(self, model: Any) -> Any:
+        return model._replace(inner=self.inner.must_be_finite(model.inner))
 
     def completes(self, model: Any, sample: Sample, fitness: Array) -> Array | bool:
         return self.inner.completes(model.inner, self.inner_sample(sample), fitness)
@@ -74,5 +69,39 @@ class Wrapper(Method):
     def checks(self, before: Any, sample: Sample, after: Any) -> Array | int:
         return self.inner.checks(before.inner, self.inner_sample(sample), after.inner)
 
-    def front(self, model: Any) -> tuple[Array, Array]:
-        return self.inner.front(model.inner)
+
+def innermost(method: Method) -> Method:
+    """The method inside all wrappers."""
+    return innermost(method.inner) if isinstance(method, Wrapper) else method
+
+
+def slice_size_of(method: Method) -> int | None:
+    """How many rows to evaluate at a time, if a whole sample is too large."""
+    core = innermost(method)
+    return core.slice_size if isinstance(core, Sliced) else None
+
+
+def rows_of(method: Any, model: Any, sample: Sample, indices: Array) -> Array:
+    """Some of the points. They are drawn anew, unless the caller or the constraints have had all of them."""
+    if slice_size_of(method) is None or sample.foreign is not None or sample.violation is not None:
+        return sample.points[indices]
+    if not isinstance(method, Wrapper):
+        return method.rows(model, sample, indices)
+    return method.outer_points(
+        model, rows_of(method.inner, model.inner, method.inner_sample(sample), indices)
+    )
+
+
+def front_of(method: Any, model: Any) -> tuple[Array, Array]:
+    """See `KeepsFront`."""
+    if not isinstance(method, Wrapper):
+        return method.front(model)
+    points, values = front_of(method.inner, model.inner)
+    return method.outer_points(model, points), values
+
+
+def has_finished(method: Method, model: Any) -> Array | None:
+    """See `Finishes`. None for a method that never does."""
+    if isinstance(method, Wrapper):
+        return has_finished(method.inner, model.inner)
+    return method.finished(model) if isinstance(method, Finishes) else None

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxes._backend.fusion import computed_once
 from jaxes._core.constraints import Prepared, as_vector
 from jaxes._core.layout import Layout
 from jaxes._core.options import warn
@@ -23,7 +24,6 @@ from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._driver.evaluator import Evaluator, Plan, Trace
 from jaxes._driver.host_calls import Caller, Failure, Fallback
-from jaxes._math import control
 
 _HOSTS: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
 _TOKENS = itertools.count()
@@ -132,8 +132,8 @@ class Plain(Prepared):
         """The values of known flat points. Booking these calls is up to the caller."""
         return np.array(_HOSTS[int(self.token)].values(points))
 
-    def pinned(self, points: Array) -> Array:
-        return control.pinned(points)
+    def computed_once(self, points: Array) -> Array:
+        return computed_once(points)
 
     def tree_flatten(self) -> tuple[list[Any], int]:
         return [self.token], self.size

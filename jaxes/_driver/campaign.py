@@ -12,14 +12,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes._backend.compile_cache import bounded_jit
+from jaxes._backend.compile_options import once
 from jaxes._core import count, generation
-from jaxes._core.compile_cache import bounded_jit
 from jaxes._core.state import State
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules, judge
 from jaxes._core.strategy import Strategy, bind, layers
 from jaxes._driver import restarts
-from jaxes._driver.compiling import once
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, lane_axes
 from jaxes._driver.history import History, Log
 from jaxes._driver.host_calls import TimeUp
@@ -157,7 +157,7 @@ class Campaign:
         """A context, during which another thread compiles the chunks of such runs."""
         (evaluator, plan), state = self._evaluator(doublings), self.strategy(doublings)[1].state
         states = jax.tree.map(lambda leaf: np.zeros((plan.lanes, *leaf.shape), leaf.dtype), state)
-        rules = self.problem.rules._replace(budget=states.evaluations, rival=states.best.value)
+        rules = self.problem.rules._replace(budget=states.evaluations, best_of_earlier_runs=states.best.value)
         return evaluator.compiling(states, rules)
 
     def begin(self) -> None:
@@ -187,7 +187,7 @@ class Campaign:
         with uninterrupted():
             put(states, rows[done], take(started, done))
             if self.log is not None and problem.history is True:
-                sigma = np.exp(np.mean(np.log(started.watch.sigma0), axis=1))
+                sigma = np.exp(np.mean(np.log(started.stop_state.sigma0), axis=1))
                 entries = {
                     "nfev": np.ones(len(rows), np.int64),
                     "fun": feasible_value(started.best),
@@ -245,7 +245,7 @@ class Campaign:
         while True:
             evaluator, plan = self._evaluator(self.wave.doublings)
             period = self.strategy(self.wave.doublings)[1].period
-            rules = self.problem.rules._replace(rival=self._rivals())
+            rules = self.problem.rules._replace(best_of_earlier_runs=self._rivals())
             self.scheduler = Scheduler(self.wave.schedule, evaluator, plan, rules, period)
             yield from self.scheduler.chunks(self._note, brief)
             if not self._restart():
@@ -273,7 +273,7 @@ class Campaign:
         lanes = self._evaluator(doublings)[1].lanes
         batches = np.minimum(np.arange(-(-rows // lanes) * lanes), rows - 1).reshape(-1, lanes)
         if doublings < 0:
-            mean, spread = np.asarray(states.best.point), states.watch.sigma0
+            mean, spread = np.asarray(states.best.point), states.stop_state.sigma0
         else:
             parts = zip(*(_moments(strategy, take(states, batch)) for batch in batches))
             mean, spread = (np.concatenate(part)[:rows] for part in parts)

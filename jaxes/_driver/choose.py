@@ -2,14 +2,16 @@
 
 from typing import Any
 
-from jaxes._core.box import box_options
+import numpy as np
+
 from jaxes._core.layout import Layout
 from jaxes._core.options import look_up
-from jaxes._core.strategy import Strategy, find_option, takes_option, with_options
-from jaxes._driver.spaces import discrete_method, fit_to_space
+from jaxes._core.strategy import Strategy, accepts
+from jaxes._core.task import Task
+from jaxes._driver.spaces import discrete_method
 from jaxes._driver.starts import Starts
 from jaxes._strategies.registry import methods
-from jaxes._wrappers.bounds import with_bounds
+from jaxes._wrappers.fit import fit
 
 LARGEST_FULL_MATRIX = 300  # dimensions; learning a covariance takes some d^2 evaluations of d^2 each
 
@@ -34,20 +36,12 @@ def _automatic(starts: Starts) -> str:
     return "cma-es" if starts.layout.dim <= LARGEST_FULL_MATRIX else "cr-fm-nes"
 
 
-def choose(named: Strategy | None, starts: Starts, rounding: bool = False) -> Strategy:
-    """The named or automatic strategy, given the box and the space, or wrapped for them.
-
-    With `rounding`, one for real numbers may search discrete variables.
-    """
+def choose(named: Strategy | None, starts: Starts, rounding: bool = False, task: Any = None) -> Strategy:
     strategy = named or discrete_method(starts) or methods()[_automatic(starts)].factory()
-    strategy, box = (
-        (strategy, starts.box) if starts.space is None else fit_to_space(strategy, starts, rounding)
-    )
-    if box is not None:
-        lower, upper = (Layout.unravel_spread(starts.layout, side) for side in box)
-        if not takes_option(strategy, "lower"):
-            return with_bounds(strategy, lower, upper)
-        if find_option(strategy, "lower") is not None or find_option(strategy, "upper") is not None:
-            raise ValueError("The strategy has bounds of its own; pass them either there or as bounds=.")
-        return with_options(strategy, **box_options(lower, upper))
-    return strategy
+    box = starts.box
+    if starts.space is not None:
+        box = tuple(side.astype(starts.layout.dtype) for side in starts.space.ends())
+        box = box if np.isfinite(box).any() else None
+    bounds = box and tuple(Layout.unravel_spread(starts.layout, side) for side in box)
+    space = None if rounding and not accepts(strategy, "space") else starts.space
+    return fit(strategy, (task or Task())._replace(bounds=bounds, space=space))

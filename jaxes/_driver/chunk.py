@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxes._core import generation
 from jaxes._core.state import State
@@ -20,7 +20,6 @@ from jaxes._core.strategy import Strategy, bind
 from jaxes._driver.evaluator import Trace, lane_axes, trace_of
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling, step
-from jaxes._math import control
 
 _BURST_STEPS = 12  # at least
 
@@ -48,7 +47,6 @@ class _Progress(NamedTuple):
     trace: Trace | None
 
 
-@control.flat()
 def step_block(
     calling: Calling,
     traced: bool,
@@ -70,7 +68,6 @@ def step_block(
     return jax.vmap(lane, (0, lane_axes()))(states, rules)
 
 
-@control.flat()
 def refresh_block(strategy: Strategy, rules: Rules, states: State, due: Array) -> State:
     """Refresh the lanes that are `due`."""
     lane = functools.partial(generation.refresh, bind(strategy, states.layout))
@@ -106,9 +103,7 @@ def run_chunk(
         def due(at: _Progress) -> Array:
             return (at.states.generation != before) & (at.states.generation % lap_steps == 0)
 
-        at = control.fori_loop(
-            0, lap_steps, lambda _, at: advance(at, (at.done < steps) & ~due(at).any()), at
-        )
+        at = lax.fori_loop(0, lap_steps, lambda _, at: advance(at, (at.done < steps) & ~due(at).any()), at)
         return at._replace(states=refresh_block(strategy, rules, at.states, due(at)))
 
     def going(at: _Progress) -> Array:
@@ -116,6 +111,6 @@ def run_chunk(
 
     entry = block.eval_shape(states, jnp.array(True) if burst else None)[1]
     empty = jax.tree.map(lambda row: jnp.zeros((kept, *row.shape), row.dtype), entry)
-    body = functools.partial(control.fori_loop, 0, burst.laps, lap) if burst else advance
-    last = control.while_loop(going, body, _Progress(jnp.zeros((), jnp.int32), states, empty))
+    body = functools.partial(lax.fori_loop, 0, burst.laps, lap) if burst else advance
+    last = lax.while_loop(going, body, _Progress(jnp.zeros((), jnp.int32), states, empty))
     return last.states, last.trace

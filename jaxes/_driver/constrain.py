@@ -9,20 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend.affine import is_affine
+from jaxes._backend.compile_cache import bounded_jit
+from jaxes._backend.compile_options import call_once
+from jaxes._backend.traced_function import TracedFunction
+from jaxes._backend.tracing import is_traced, x64_is_on
 from jaxes._core import options
 from jaxes._core.box import flat_box
-from jaxes._core.compile_cache import bounded_jit
-from jaxes._core.constraints import DEFAULT_EQ_TOL, KINDS, Prepared, as_vector, function_option, on_flat
+from jaxes._core.constraints import DEFAULT_EQ_TOL, Prepared, as_vector, function_option, on_flat
 from jaxes._core.layout import Layout
-from jaxes._core.strategy import Strategy, find_option, layers, options_of, with_options
-from jaxes._driver.affine import is_affine
+from jaxes._core.strategy import Strategy, layers, options_of, task_of, with_options
+from jaxes._core.task import KINDS
 from jaxes._driver.callbacks import CallingBack, Host, Ledger, Plain
-from jaxes._driver.compiling import call_once
 from jaxes._driver.evaluator import Evaluator
 from jaxes._driver.host_calls import Fallback
 from jaxes._driver.objective import Objective
 from jaxes._driver.precision import Precision, check_fits_32_bits
-from jaxes._driver.program import Program
 from jaxes._driver.starts import Starts
 from jaxes._driver.trace_checks import UserFunction, check_precision
 from jaxes._math.linear_system import check_consistent
@@ -32,7 +34,7 @@ _LARGEST_SYSTEM = 10**6  # entries of A up to which linear equalities are checke
 
 
 @bounded_jit()
-def _slopes(program: Program, point: Array) -> tuple[Array, Array]:
+def _slopes(program: TracedFunction, point: Array) -> tuple[Array, Array]:
     return jax.jacrev(program)(point), program(point)
 
 
@@ -42,7 +44,7 @@ class Traced(Prepared):
 
     on_host = False
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: TracedFunction) -> None:
         self.program = program
 
     @property
@@ -60,7 +62,7 @@ class Traced(Prepared):
         alike = not self.program.has_callback and np.all(points == points[0])
         return np.array([self.at(points[0])] * len(points) if alike else list(map(self.at, points)))
 
-    def tree_flatten(self) -> tuple[list[Program], None]:
+    def tree_flatten(self) -> tuple[list[TracedFunction], None]:
         return [self.program], None
 
     @classmethod
@@ -69,19 +71,19 @@ class Traced(Prepared):
 
 
 def _user_function(name: str, function: Any, layout: Layout) -> UserFunction:
-    def trace() -> Program:
-        return Program.trace(
+    def trace() -> TracedFunction:
+        return TracedFunction.trace(
             on_flat(name, function, layout), jax.ShapeDtypeStruct((layout.dim,), layout.dtype)
         )
 
     def call(x: Any) -> Any:
         output = function(x)
-        return as_vector(name, output, jnp if options.is_traced(output) else np, layout.dtype)
+        return as_vector(name, output, jnp if is_traced(output) else np, layout.dtype)
 
     return UserFunction(name, function, (), trace, lambda point: (point,), layout.for_call, call)
 
 
-def _check_linear(program: Program, layout: Layout, eq_tol: Any) -> None:
+def _check_linear(program: TracedFunction, layout: Layout, eq_tol: Any) -> None:
     if 0 < program.outputs.size * layout.dim <= _LARGEST_SYSTEM and is_affine(program.code.jaxpr):
         matrix, offset = map(np.asarray, _slopes(program, np.zeros(layout.dim, layout.dtype)))
         if np.isfinite(matrix).all() and np.isfinite(offset).all():
@@ -98,7 +100,7 @@ def _in_each_layer(
 
 
 def with_traced_constraints(
-    strategy: Strategy, layout: Layout, trace: Callable[[UserFunction], Program]
+    strategy: Strategy, layout: Layout, trace: Callable[[UserFunction], TracedFunction]
 ) -> Strategy:
     """The strategy with its constraints as `trace` finds them now."""
 
@@ -115,7 +117,7 @@ def _handed_over(strategy: Strategy, given: dict[str, Any]) -> Strategy:
     """Each function goes to the innermost layer that takes it. What none takes, a wrapper does."""
     slots = {name: depth for depth, layer in enumerate(layers(strategy)) for name in options_of(layer)}
     for name in given:
-        if find_option(strategy, name) is not None:
+        if getattr(task_of(strategy), name) is not None:
             raise ValueError(f"The strategy has an {name} of its own; pass it either there or as {name}=.")
     strategy = _in_each_layer(
         strategy, lambda depth, _: {n: given[n] for n in given if slots.get(n) == depth}
@@ -145,7 +147,7 @@ class Constraining:
         eq_tol = options.number("eq_tol", options.or_default(eq_tol, DEFAULT_EQ_TOL), ends="[)")
         if np.ndim(eq_tol):
             raise ValueError("eq_tol must be one number; scale the equalities to give each its own.")
-        return cls(given, eq_tol, objective, objective.fallback is not None, bool(jit), options.x64_is_on())
+        return cls(given, eq_tol, objective, objective.fallback is not None, bool(jit), x64_is_on())
 
     def precisions(
         self, named: Strategy | None, choices: list[Precision], layout: Callable[[], Layout]
@@ -168,7 +170,7 @@ class Constraining:
         second = any(not traces(choices[0], *f) and traces(choices[1], *f) for f in functions)
         return choices[::-1] if second else choices
 
-    def _traced(self, function: UserFunction) -> Program:
+    def _traced(self, function: UserFunction) -> TracedFunction:
         check_fits_32_bits(function.function)  # the arguments of a `Partial`
         program = function.trace() if self.strict else function.traced()
         check_precision(program, self.users_x64)
@@ -212,7 +214,7 @@ class Constraining:
             fallback = user_function.fallback(failures[0])
 
         ledger = self._ledgers.setdefault((depth, name), Ledger())
-        box = flat_box(layout, find_option(strategy, "lower"), find_option(strategy, "upper"))
+        box = flat_box(layout, *(task_of(strategy).bounds or (None, None)))
         host = Host(name, function, layout, self.objective.caller, fallback, ledger)
         self._probes[depth, name] = host, np.clip(starts.mean, *box)
         return Plain.of(*self._probes[depth, name])

@@ -32,8 +32,8 @@ def trace_of(method: Method, before: State, after: State, record: Any = None) ->
 
 
 def lane_axes(shared: Any = None, own: Any = 0) -> Rules:
-    """The `in_axes`, or other specifications, of rules in which each lane has its own budget and rival."""
-    return Rules(*[shared] * len(Rules._fields))._replace(budget=own, rival=own)
+    """The `in_axes`, or other specifications, of rules in which each lane has its own budget and best_of_earlier_runs."""
+    return Rules(*[shared] * len(Rules._fields))._replace(budget=own, best_of_earlier_runs=own)
 
 
 def constraints_on_host(strategy: Any) -> bool:

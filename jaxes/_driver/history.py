@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxes._core.memory import check_results_fit, tree_bytes
+from jaxes._backend.memory import check_results_fit, tree_bytes
 from jaxes._driver.rows import put, take
 from jaxes._driver.saving import named_arrays
 from jaxes._math import runtimes

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes._backend.settings import Settings
 from jaxes._core.options import warn
 from jaxes._core.start import KEY_IMPL
-from jaxes._driver.settings import Settings
 
 _GRACE = 0.2  # seconds for a batch that begins at the deadline, as the first one may after compiling
 UNFINISHED: Any = object()  # in place of the output of a call that the deadline cut off

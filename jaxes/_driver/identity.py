@@ -12,12 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes._core.constraints import KINDS, Prepared
+from jaxes._backend.compile_options import functions_in
+from jaxes._core.constraints import Prepared
 from jaxes._core.space import Space
 from jaxes._core.start import KEY_IMPL
-from jaxes._core.strategy import find_option, layers, options_of
+from jaxes._core.strategy import layers, options_of, task_of
+from jaxes._core.task import KINDS
 from jaxes._core.variables import Choices
-from jaxes._driver.compiling import functions_in
 from jaxes._driver.evaluator import constraints_on_host
 from jaxes._driver.problem import Problem
 from jaxes._driver.saving import describe_layout
@@ -106,7 +107,7 @@ def probe_constraints(problem: Problem) -> list[float] | None:
     calls_back = any(getattr(function, "has_callback", False) for function in functions_in(strategy))
     if calls_back or constraints_on_host(strategy):
         return None
-    parts = [part for kind in KINDS if isinstance(part := find_option(strategy, kind), Prepared)]
+    parts = [part for kind in KINDS if isinstance(part := getattr(task_of(strategy), kind), Prepared)]
     points = _probe_points(problem.setup.starts)
     return [float(value) for point in points for part in parts for value in part.at(point)]
 

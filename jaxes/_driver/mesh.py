@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxes._backend.compile_options import compiled
 from jaxes._core.state import State
 from jaxes._core.status import Status
 from jaxes._core.strategy import Strategy
 from jaxes._driver.chunk import run_chunk
-from jaxes._driver.compiling import compiled
 from jaxes._driver.evaluator import Plan, Trace, lane_axes
 from jaxes._driver.step import Calling
 from jaxes._driver.traced import TracedEvaluator

@@ -19,6 +19,9 @@ def _transpose_factors(arrays: Arrays) -> Arrays:
 
 
 def _converged_at_best(arrays: Arrays) -> Arrays:
+    for name in [name for name in arrays if name.endswith("watch/stalled")]:
+        arrays[name.removesuffix("stalled") + "streak"] = np.array(np.maximum(-arrays[name], 0))
+        arrays[name] = np.array(np.maximum(arrays[name], 0))
     """`converged` said whether any run had. It is now the status of one that did at the best point."""
     if not {"earlier/converged", "earlier/state/status", "wave/trials"} <= arrays.keys():
         return arrays

@@ -11,7 +11,7 @@ import jax
 
 from jaxes._core import options
 from jaxes._core.stop import Stop
-from jaxes._core.strategy import Strategy, layers, takes_option
+from jaxes._core.strategy import Strategy, accepts, layers
 from jaxes._driver.archive import read_path
 from jaxes._driver.choose import read_method
 from jaxes._driver.problem import read_problem
@@ -127,7 +127,7 @@ def minimize(
     """
     deadline, path = read_deadline(timeout), None if checkpoint is None else read_path(checkpoint)
     from_guess, named = isinstance(x0, Guess), read_method(method)
-    if named is not None and takes_option(named, "objectives"):
+    if named is not None and accepts(named, "objectives"):
         raise ValueError(f"{layers(named)[-1].name} is for several objectives; use jaxes.minimize_multi.")
     problem = read_problem(
         fun,

@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes._backend.settings import Settings
 from jaxes._core import options
 from jaxes._core.space import read_space
-from jaxes._core.strategy import Strategy, find_option, layers, takes_option, with_options
+from jaxes._core.strategy import Strategy, accepts, layers, task_of, with_options
 from jaxes._driver.archive import read_path
 from jaxes._driver.choose import read_method
 from jaxes._driver.front import Front
@@ -21,7 +22,6 @@ from jaxes._driver.minimize import read_deadline
 from jaxes._driver.objective import Objective
 from jaxes._driver.problem import Setup, read_problem
 from jaxes._driver.saving import with_saved_layout
-from jaxes._driver.settings import Settings
 from jaxes._driver.shapes import shapes_of
 from jaxes._driver.solve import solve
 from jaxes._driver.step import Calling, Step, as_values
@@ -33,7 +33,7 @@ def _read_method(method: Any, space: Any, objectives: int | None) -> Strategy:
     strategy, space = read_method(method), read_space(space)
     if strategy is None:
         strategy = mo_cma_es() if space is None or all(v._ordered for v in space.variables) else nsga2()
-    if not takes_option(strategy, "objectives"):
+    if not accepts(strategy, "objectives"):
         name = layers(strategy)[-1].name
         raise ValueError(f'{name} is for one objective; use jaxes.minimize, or pass "mo-cma-es" or "nsga2".')
     return strategy if objectives is None else with_options(strategy, objectives=objectives)
@@ -62,7 +62,7 @@ def _count_objectives(setup: Setup, objective: Objective) -> int:
 
 def _with_objectives(setup: Setup, objective: Objective) -> Setup:
     """The set-up, with a strategy that knows how many objectives there are."""
-    if find_option(setup.strategy, "objectives") is not None:
+    if task_of(setup.strategy).objectives is not None:
         return setup
     with Settings.for_search(setup.x64).applied():
         strategy = with_options(setup.strategy, objectives=_count_objectives(setup, objective))
@@ -143,7 +143,7 @@ def minimize_multi(
         raise TypeError(f"callback must be a function of the front so far, not {callback!r}.")
     size, dim = problem.setup.shapes.size, problem.setup.starts.layout.dim
     budget = size * max(500, 100 * dim) if max_evals is None and deadline == math.inf else problem.budget
-    probes = int(find_option(problem.setup.strategy, "objectives") is None)  # it is plain Python
+    probes = int(task_of(problem.setup.strategy).objectives is None)  # it is plain Python
     if budget - probes < size:
         raise ValueError(f"max_evals = {budget} leaves no call to count the objectives; pass objectives=.")
     problem = dataclasses.replace(

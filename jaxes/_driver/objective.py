@@ -7,17 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes._core.memory import check_results_fit, tree_bytes
+from jaxes._backend.compile_options import call_once
+from jaxes._backend.memory import check_results_fit, tree_bytes
+from jaxes._backend.traced_function import TracedFunction
 from jaxes._core.start import KEY_IMPL
 from jaxes._core.strategy import Strategy
-from jaxes._driver.compiling import call_once
 from jaxes._driver.evaluator import Evaluator
 from jaxes._driver.history import LENGTH
 from jaxes._driver.host_calls import Caller, Fallback
 from jaxes._driver.host_objective import HostObjective
 from jaxes._driver.mesh import MeshEvaluator
 from jaxes._driver.plain import PlainEvaluator
-from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling
 from jaxes._driver.trace_checks import UserFunction
@@ -38,14 +38,16 @@ class Objective:
     fallback: Fallback | None  # None while it is traced
     mesh: Any = None
     trials: int = 1
-    checked: Program | None = None  # its trace for one point or, if it is vectorized, for the first sample
+    checked: TracedFunction | None = (
+        None  # its trace for one point or, if it is vectorized, for the first sample
+    )
 
     @property
     def by_trial(self) -> bool:
         """Whether a mesh shares out trials, or else the population of the only one."""
         return self.trials > 1
 
-    def check_results_fit(self, shapes: Shapes, history: Any, record: Program | None = None) -> None:
+    def check_results_fit(self, shapes: Shapes, history: Any, record: TracedFunction | None = None) -> None:
         """Raise unless there is room for the results of all trials, with what `record` adds to them."""
         entry = _ENTRY_BYTES + (tree_bytes(record.outputs) if record else 0)
         check_results_fit(self.trials, shapes.state, LENGTH * entry if history else 0)
@@ -59,7 +61,7 @@ class Objective:
         """The objective, to be traced and checked for a sample of these shapes."""
         return objective_function(self.fun, self.args, self.calling, shapes.state.layout, self.rows(shapes))
 
-    def program(self, shapes: Shapes) -> Program:
+    def program(self, shapes: Shapes) -> TracedFunction:
         """The objective for a sample of these shapes, or a slice of one."""
         assert self.checked is not None
         if self.calling.vectorized and len(self.checked.outputs[0]) != self.rows(shapes):

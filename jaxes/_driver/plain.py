@@ -6,21 +6,20 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxes._backend.compile_options import compiled, work_of
 from jaxes._core import count, generation
 from jaxes._core.method import Sample
 from jaxes._core.state import State
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, bind
-from jaxes._driver.compiling import compiled, work_of
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, constraints_on_host, lane_axes, trace_of
 from jaxes._driver.host_calls import TimeUp
 from jaxes._driver.host_objective import HostObjective
 from jaxes._driver.rows import fetch
 from jaxes._driver.step import Calling, Step
-from jaxes._math import control
 
 _MOST_LANES = 64
 
@@ -44,7 +43,6 @@ def _ask(calling: Calling, strategy: Strategy, states: State) -> Asked:
     return jax.vmap(lane)(states)
 
 
-@control.flat()
 def _turn(
     calling: Calling,
     traced: bool,
@@ -64,9 +62,9 @@ def _turn(
     def tell() -> State:
         return jax.vmap(lane, (0, 0, 0, lane_axes()))(states, asked.samples, fitness, rules)
 
-    told = control.cond(parts[0], tell, lambda: states)
+    told = lax.cond(parts[0], tell, lambda: states)
     trace = jax.vmap(functools.partial(trace_of, method))(states, told) if traced else None
-    return told, control.cond(parts[1], lambda: _ask(calling, strategy, told), lambda: asked), trace
+    return told, lax.cond(parts[1], lambda: _ask(calling, strategy, told), lambda: asked), trace
 
 
 def _stack(rows: list[Any]) -> Any:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes._backend.settings import devices, has_float64
+from jaxes._backend.tracing import x64_is_on
 from jaxes._core.layout import as_arrays
-from jaxes._core.options import x64_is_on
-from jaxes._driver.settings import devices, has_float64
 from jaxes._driver.trace_checks import PrecisionError
 
 _WHOLE = 2.0**24  # float32 holds every whole number below this

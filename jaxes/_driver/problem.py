@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxes._backend.settings import Settings
+from jaxes._backend.tracing import at_top_level, x64_is_on
 from jaxes._core import count, options
 from jaxes._core.stop import Rules
-from jaxes._core.strategy import Strategy, check_start, takes_option
+from jaxes._core.strategy import Strategy, accepts, check_start
 from jaxes._driver import restarts as restart_rules
 from jaxes._driver.choose import choose, read_method
 from jaxes._driver.constrain import Constraining
@@ -19,7 +21,6 @@ from jaxes._driver.mesh import read_mesh
 from jaxes._driver.objective import Objective
 from jaxes._driver.precision import Precision, check_fits_32_bits, precisions
 from jaxes._driver.run import read_args, read_target
-from jaxes._driver.settings import Settings, at_top_level
 from jaxes._driver.shapes import Shapes, shapes_of
 from jaxes._driver.spaces import space_of
 from jaxes._driver.starts import Starts, first_start, read_seed
@@ -63,7 +64,7 @@ def _settle(
     jit: Any,
 ) -> Setup:
     """The first set-up in which a trace is the user's objective; failing that, one for plain Python."""
-    users_x64, first = options.x64_is_on(), None
+    users_x64, first = x64_is_on(), None
     failures: list[Exception] = []
     queue = [(choice, choice.x64 and choice != choices[-1]) for choice in choices]
     for choice, may_wait in queue:
@@ -118,7 +119,7 @@ def _read_objective(
 
 
 def _read_restarts(restarts: Any, automatic: bool, setup: Setup) -> str | None:
-    has_population = takes_option(setup.strategy, "popsize") and setup.shapes.objectives == 1
+    has_population = accepts(setup.strategy, "popsize") and setup.shapes.objectives == 1
     if restarts is None:
         return "ipop" if automatic and has_population else None
     kind = options.choice(
@@ -210,7 +211,7 @@ def read_problem(
         return setup
 
     choices, objective.caller.settings["enable_x64"] = precisions(first_start(x0, seed), dtype, space)
-    with Settings.for_search(options.x64_is_on()).applied():
+    with Settings.for_search(x64_is_on()).applied():
         choices = constraining.precisions(
             named, choices, lambda: Starts.read(x0, sigma0, bounds, space, dtype, seed).layout
         )

@@ -1,16 +1,18 @@
 """Whether the best points of a saved search have their values under the present functions."""
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxes._backend.compile_options import once
 from jaxes._core.state import State
 from jaxes._core.status import Status
 from jaxes._core.strategy import Strategy, bind
-from jaxes._driver.compiling import once
+from jaxes._core.wrapper import front_of
 from jaxes._driver.problem import Problem
 from jaxes._driver.starts import value_keys
 from jaxes._driver.totals import Totals
@@ -29,7 +31,7 @@ class _Verdict(enum.Enum):
 
 @once()
 def _fronts(strategy: Strategy, states: State) -> Any:
-    return jax.vmap(bind(strategy, states.layout).front)(states.model)
+    return jax.vmap(functools.partial(front_of, bind(strategy, states.layout)))(states.model)
 
 
 def _compare(
@@ -126,7 +128,7 @@ class _Present:
 
 def what_has_changed(problem: Problem, totals: Totals, other_constraints_at_start: bool) -> str | None:
     """How the present functions differ from those of the saved search, if they do."""
-    setup, best, watch = problem.setup, totals.best, totals.state.watch
+    setup, best, watch = problem.setup, totals.best, totals.state.stop_state
     if other_constraints_at_start and problem.constraining.repeats_first_values():
         return "ineq or eq has changed, since it gives other values at x0"
     if np.all(totals.status == Status.NO_VALUE) and _Present(problem, best.point[0]).has_values():

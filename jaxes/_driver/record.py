@@ -7,21 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes._backend.compile_cache import bounded_jit
+from jaxes._backend.tracing import is_traced
 from jaxes._core import generation
-from jaxes._core.compile_cache import bounded_jit
-from jaxes._core.options import is_traced
+from jaxes._core.method import Finishes
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind
+from jaxes._core.wrapper import innermost
 from jaxes._driver.step import Step
 
 
 @bounded_jit()
 def _as_state_of(main: Strategy, other: Strategy, state: State) -> State:
     ours, theirs = bind(main, state.layout), bind(other, state.layout)
-    mean = state.best.point if theirs.ends_soon else theirs.mean(state.model)
+    mean = state.best.point if isinstance(innermost(theirs), Finishes) else theirs.mean(state.model)
     spread = theirs.std(state.model)
     keys = jax.random.split(generation.sample_key(state))
-    fresh = generation.start(ours, keys, mean, jnp.where(spread > 0, spread, state.watch.sigma0))
+    fresh = generation.start(ours, keys, mean, jnp.where(spread > 0, spread, state.stop_state.sigma0))
     return state._replace(model=fresh.model)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes._driver.settings import on_cpu
+from jaxes._backend.settings import on_cpu
 
 
 def fetch(tree: Any) -> Any:

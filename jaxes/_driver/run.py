@@ -6,22 +6,22 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax import lax
 
+from jaxes._backend.batching import in_shard_map, vary_with
+from jaxes._backend.compile_options import compiled
+from jaxes._backend.traced_function import TracedFunction
+from jaxes._backend.tracing import at_top_level, is_traced
 from jaxes._core import options
 from jaxes._core.state import State
 from jaxes._core.stop import Rules, Stop, judge
 from jaxes._core.strategy import Strategy, bind, check_state, check_strategy
-from jaxes._driver.compiling import compiled
 from jaxes._driver.constrain import with_traced_constraints
 from jaxes._driver.precision import check_fits_32_bits
-from jaxes._driver.program import Program
-from jaxes._driver.settings import at_top_level
 from jaxes._driver.shapes import shapes_of
 from jaxes._driver.step import Batched, Calling, Step, batched, step
 from jaxes._driver.trace_checks import PrecisionError, UntraceableError, UserFunction
 from jaxes._driver.tracing import for_rows, objective_function, trace_record
-from jaxes._math import control
-from jaxes._math.batching import in_shard_map, vary_with
 
 
 def read_args(args: Any) -> tuple[Any, ...]:
@@ -43,15 +43,15 @@ def _scan(
         taken = step(method, state, objective, calling, rules)
         return taken.state, None if record is None else record(taken)
 
-    return control.scan(body, judge(method, state, rules), length=length)
+    return lax.scan(body, judge(method, state, rules), length=length)
 
 
-def _traced(point: np.ndarray, function: UserFunction) -> Program:
+def _traced(point: np.ndarray, function: UserFunction) -> TracedFunction:
     """The objective or a constraint, unless its trace would be another function."""
     try:
         check_fits_32_bits(function.args, whole_units=False)
         program = function.traced(strict=False)
-        if not options.is_traced(program):
+        if not is_traced(program):
             function.check_indices(program, point)
     except (UntraceableError, PrecisionError) as error:
         advice = "set JAX_ENABLE_X64=1" if isinstance(error, PrecisionError) else "see has_key and args"
@@ -110,14 +110,14 @@ def run(
     if record is not None and not callable(record):
         raise TypeError(f"record must be a function of a step, not {record!r}.")
 
-    if not options.is_traced((check_strategy(es), state, args, rules)) and not in_shard_map():
+    if not is_traced((check_strategy(es), state, args, rules)) and not in_shard_map():
         shapes, traced = shapes_of(es, layout), functools.partial(_traced, np.zeros(layout.dim, layout.dtype))
         rows = calling.rows_at_once(shapes.size, shapes.slice_size)
         function = objective_function(fun, args, calling, layout, rows)
         objective = for_rows(traced(function), calling, rows)
         programs = objective, trace_record(record, es, shapes, objective)
         ready = with_traced_constraints(es, layout, traced)
-        if not options.is_traced((programs, ready)):
+        if not is_traced((programs, ready)):
             scan = compiled(_scan, 0, 1, work=None, tree=(ready, objective) if at_top_level() else ())
             return scan(calling, length, ready, *programs, state, rules)
     state = vary_with(state, (es, args, rules))

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -12,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes._backend.tracing import is_key
 from jaxes._core.layout import Layout
-from jaxes._core.parameters import ALL_ARRAYS, is_key
+from jaxes._core.parameters import ALL_ARRAYS
 from jaxes._core.state import State, state_type
 from jaxes._driver import archive
 
@@ -28,6 +30,7 @@ def _named(tree: Any) -> dict[str, Any]:
     """The leaves by path, with typed keys as their data."""
     leaves = jax.tree.leaves_with_path(tree)
     names = (jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in leaves)
+    names = (re.sub("flat_generations$", "calm", n.replace("stop_state/", "watch/")) for n in names)
     named = {
         name: jax.random.key_data(leaf) if is_key(leaf) else leaf for name, (_, leaf) in zip(names, leaves)
     }

@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxes._backend.settings import with_current_settings
 from jaxes._core import count
 from jaxes._core.state import State
 from jaxes._core.status import Status
@@ -27,7 +28,6 @@ from jaxes._core.stop import Rules
 from jaxes._driver.evaluator import Evaluator, Plan, Trace
 from jaxes._driver.host_calls import TimeUp
 from jaxes._driver.rows import fetch, put, take
-from jaxes._driver.settings import with_current_settings
 
 _ROUND_STEPS = 60  # at least; a finished trial idles for half a round on average
 _CHUNK_SECONDS = 0.2  # how long Ctrl-C, a timeout or a callback should have to wait
@@ -99,7 +99,7 @@ def seating(old: np.ndarray, running: np.ndarray, generations: np.ndarray, worke
 
 
 class Scheduler:
-    """Runs the trials of a schedule, a chunk at a time. The `rival` of the rules has a row for each."""
+    """Runs the trials of a schedule, a chunk at a time. The `best_of_earlier_runs` of the rules has a row for each."""
 
     def __init__(
         self, schedule: Schedule, evaluator: Evaluator, plan: Plan, rules: Rules, period: int
@@ -147,7 +147,7 @@ class Scheduler:
         states = take(self.schedule.states, rows)
         states.status[trials == EMPTY] = Status.INTERRUPTED  # an empty lane holds a stopped copy
         rules = self.rules._replace(budget=count.encode(self.schedule.budgets[rows]))
-        rules = rules._replace(rival=take(rules.rival, rows))
+        rules = rules._replace(best_of_earlier_runs=take(rules.best_of_earlier_runs, rows))
         self.blocks[block] = self.evaluator.place((states, rules), block)
 
     def _rearrange(self) -> None:

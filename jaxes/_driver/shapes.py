@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxes._backend.memory import check_state_fits, device_memory, tree_bytes
+from jaxes._backend.tracing import x64_is_on
 from jaxes._core import generation
 from jaxes._core.layout import Layout
-from jaxes._core.memory import check_state_fits, device_memory, tree_bytes
-from jaxes._core.method import Sample
-from jaxes._core.options import x64_is_on
+from jaxes._core.method import Finishes, Sample
 from jaxes._core.start import KEY_IMPL
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind
-from jaxes._math import control
+from jaxes._core.wrapper import innermost, slice_size_of
 
-_TRAITS = "size", "period", "objectives", "slice_size", "ends_soon"  # of the method
+_TRAITS = "size", "period", "objectives"  # of the method
 
 
 class Shapes(NamedTuple):
@@ -51,7 +51,6 @@ def shapes_of(strategy: Strategy, layout: Layout) -> Shapes:
 def _shapes(structure: Any, leaves: tuple[Any, ...], layout: Layout, _x64: bool) -> Shapes:
     static: dict[str, Any] = {}
 
-    @control.flat()
     def first_sample(strategy: Strategy, point: Any) -> tuple[State, Sample]:
         method = bind(strategy, layout)
         state = generation.start(method, jax.random.split(jax.random.key(0, impl=KEY_IMPL)), point, point)
@@ -59,6 +58,7 @@ def _shapes(structure: Any, leaves: tuple[Any, ...], layout: Layout, _x64: bool)
         values = method.zeros(method.size, method.objectives)
         completes = method.completes(state.model, sample, values[:, 0] if method.objectives == 1 else values)
         static.update({name: getattr(method, name) for name in _TRAITS}, always_completes=completes is True)
+        static.update(slice_size=slice_size_of(method), ends_soon=isinstance(innermost(method), Finishes))
         return state, sample
 
     strategy = structure.unflatten(leaves)

@@ -16,6 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes._backend.tracing import is_tracer
+
 _STANDARD = os.path.dirname(random.__file__)
 _OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _INSTALLED = ("site-packages", "dist-packages", sysconfig.get_path("purelib"))
@@ -103,9 +105,7 @@ def _reachable(root: Any) -> Iterator[tuple[Any, set[str]]]:
             parts = list(_members(thing, names).values())
         else:
             parts = [] if isinstance(thing, _LEAVES) else _parts(thing)
-        queue.extend(
-            (p, names) for p in parts if isinstance(p, jax.core.Tracer) or not isinstance(p, _LEAVES)
-        )
+        queue.extend((p, names) for p in parts if is_tracer(p) or not isinstance(p, _LEAVES))
 
 
 def _state_of(generator: Any) -> Any:
@@ -154,7 +154,7 @@ class Watch:
                 old = before.get(key, _MISSING)
                 if type(value) is type(old) is int and value > old:
                     self.counters.append((holder, key, value))
-                elif value is not old and any(isinstance(v, jax.core.Tracer) for v, _ in _reachable(value)):
+                elif value is not old and any(is_tracer(v) for v, _ in _reachable(value)):
                     self.keeps_values = True
                     _put_back(holder, key, old)
 
@@ -164,7 +164,7 @@ class Watch:
             self.tests_types |= not _TYPE_TESTS.isdisjoint(code.co_names)
             frame.f_trace_lines = False
             return self._on_event
-        if code.co_name == "__repr__" and isinstance(frame.f_locals.get("self"), jax.core.Tracer):
+        if code.co_name == "__repr__" and is_tracer(frame.f_locals.get("self")):
             self.shows_values |= _is_direct(frame)
         elif code is _ENTROPY[0] or code is _ENTROPY[1]:
             self.draws = True

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 
+from jaxes._backend.settings import Settings
 from jaxes._core import count, options
 from jaxes._core.status import Status
 from jaxes._driver.archive import locked
@@ -19,7 +20,6 @@ from jaxes._driver.host_calls import TimeUp
 from jaxes._driver.mesh import agree
 from jaxes._driver.problem import Problem
 from jaxes._driver.result import Result
-from jaxes._driver.settings import Settings
 
 _BAR_DELAY = 1.5  # seconds
 

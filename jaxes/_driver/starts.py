@@ -9,17 +9,16 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxes._backend.compile_options import once
+from jaxes._backend.threefry import fold_in, uniform
 from jaxes._core import generation, options
 from jaxes._core.layout import Layout, as_arrays
 from jaxes._core.start import KEY_IMPL, read_key, read_start
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind, check_start
-from jaxes._driver.compiling import once
 from jaxes._driver.default_sigma import from_start
 from jaxes._driver.rows import fetch, put, take
 from jaxes._driver.spellings import inward_box, read_bounds
-from jaxes._math import control
-from jaxes._math.threefry import fold_in, uniform
 
 _FOR_STATE, _FOR_START, _FOR_RESTART, _FOR_VALUE = range(4)  # the keys of a run
 
@@ -54,7 +53,6 @@ def value_keys(seed: np.ndarray, trials: Any, draws: Any = 0) -> np.ndarray:
 
 
 @once(1)
-@control.flat()
 def _launch(strategy: Strategy, layout: Layout, keys: Array, means: Array, sigmas: Array) -> State:
     return jax.vmap(functools.partial(generation.start, bind(strategy, layout)))(_typed(keys), means, sigmas)
 
@@ -147,7 +145,7 @@ class Starts:
     @property
     def discrete(self) -> Any:
         """For each coordinate, whether it is."""
-        return self.space.flat(lambda variable: variable._discrete) if self.space else False
+        return self.space.discrete if self.space else False
 
     def ends(self) -> tuple[Any, Any]:
         """The least and the greatest value of each coordinate."""

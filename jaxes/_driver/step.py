@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxes._backend.integers import without_overflow
 from jaxes._core import generation, options
-from jaxes._core.integers import without_overflow
-from jaxes._core.method import Method, Sample
+from jaxes._core.method import Finishes, Method, Sample
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import read_fitness, unmasked
-from jaxes._math import control
+from jaxes._core.wrapper import innermost, rows_of, slice_size_of
 
 
 class ReturnError(TypeError):
@@ -150,17 +150,17 @@ def evaluate(
 ) -> tuple[Array, Any]:
     """The values and aux of a sample, taken in slices if `calling` says so."""
     size, keys = method.size, calling.keys(state, method.size)
-    rows = calling.rows_at_once(size, method.slice_size)
+    rows = calling.rows_at_once(size, slice_size_of(method))
     if rows == size:
         values, aux = objective(state.layout.unravel(sample.points), keys)
         return read_values(method, values), aux
 
     def one_slice(indices: Array) -> tuple[Array, Any]:
-        points = generation.full_precision(method.rows)(state.model, sample, indices)
+        points = generation.full_precision(rows_of)(method, state.model, sample, indices)
         return objective(state.layout.unravel(points), None if keys is None else keys[indices])
 
     indices = jnp.minimum(jnp.arange(-(-size // rows) * rows, dtype=jnp.int32), size - 1)
-    stacked = control.map(one_slice, indices.reshape(-1, rows))
+    stacked = lax.map(one_slice, indices.reshape(-1, rows))
     values, aux = jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:])[:size], stacked)
     return read_values(method, values), aux
 
@@ -179,6 +179,6 @@ def step(
     fitness, aux = evaluate(method, state, sample, objective, calling)
     live = state.status == 0 if wanted is None else wanted & (state.status == 0)
     told = generation.tell(method, state, sample, fitness, rules, live, refresh)
-    if method.ends_soon:  # as for plain Python, which is not called for these rows
+    if isinstance(innermost(method), Finishes):  # as for plain Python, which is not called for these rows
         fitness = jnp.where(generation.active_rows(sample), fitness, jnp.nan)
     return Step(told, state.layout.unravel(sample.points), fitness, aux)

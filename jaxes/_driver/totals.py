@@ -65,20 +65,22 @@ def is_vast(starts: Starts, sigma: np.ndarray, points: np.ndarray) -> np.ndarray
 
 def _ended_at(problem: Problem, best: Best, now: Totals, spread: np.ndarray) -> np.ndarray:
     """Whether each of the runs `now`, which have these spreads, has ended at the best point."""
-    starts, watch = problem.setup.starts, now.state.watch
+    starts, watch = problem.setup.starts, now.state.stop_state
     small = np.where(has_status(now.status, _BY_STEPS)[:, None], spread, 0)
     there = is_at(problem, best, now.mean, watch.level, small)
     there &= (now.best.violation == 0) | (best.violation > 0)
     began_wide = watch.sigma0.max(axis=1) >= starts.sigma.max() / 2
     there &= ~(began_wide & is_vast(starts, starts.sigma, now.mean).any(axis=1))
     if problem.objective.calling.has_key:  # steps that shrink onto a lucky point have not converged
-        there &= (watch.stalled <= np.maximum(_RECENT, _RECENT_SHARE * now.generations)) | (watch.calm > 0)
+        there &= (watch.stalled <= np.maximum(_RECENT, _RECENT_SHARE * now.generations)) | (
+            watch.flat_generations > 0
+        )
     return there
 
 
 def _at_rounding(now: Totals, spread: np.ndarray) -> np.ndarray:
     """Whether each has narrowed until its values differ by rounding, which residuals and sums magnify."""
-    watch, value = now.state.watch, now.best.value
+    watch, value = now.state.stop_state, now.best.value
     with np.errstate(invalid="ignore"):
         level = np.abs(watch.lowest_worst - value) <= np.finfo(value.dtype).eps ** 0.6 * np.abs(value)
     return level & (spread.min(axis=1) < _UNSETTLED * watch.scale * watch.sigma0.max(axis=1))

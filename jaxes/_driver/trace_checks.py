@@ -11,17 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxes._core.memory import tree_bytes
-from jaxes._core.options import is_traced, x64_is_on
-from jaxes._driver.compiling import call_once
+from jaxes._backend.compile_options import call_once
+from jaxes._backend.memory import tree_bytes
+from jaxes._backend.traced_function import TracedFunction
+from jaxes._backend.tracing import is_traced, x64_is_on
 from jaxes._driver.host_calls import Fallback
-from jaxes._driver.program import Program
 from jaxes._driver.side_effects import Watch, blames_tracing
 from jaxes._driver.step import ReturnError
 
 _ADVICE = "so it runs as plain Python, which is slower. Pass jit=False to say that this is meant."
 _KEPT_BYTES = 4096  # of the numbers in a program, so that no data set is kept alive
-_CHECKED: weakref.WeakKeyDictionary[Any, Program] = weakref.WeakKeyDictionary()
+_CHECKED: weakref.WeakKeyDictionary[Any, TracedFunction] = weakref.WeakKeyDictionary()
 
 
 class UntraceableError(TypeError):
@@ -58,18 +58,18 @@ class UserFunction:
     name: str
     function: Callable[..., Any]
     args: tuple[Any, ...]
-    trace: Callable[[], Program]
+    trace: Callable[[], TracedFunction]
     inputs: Callable[[np.ndarray], tuple[Any, ...]]  # of the program, for a flat point
     point: Callable[[np.ndarray], Any]  # what an ordinary call gets for that
     call: Callable[[Any], Any]  # the values of an ordinary call, as an array
     _traces: bool = False
     _tests_types: bool = False
-    _checked: Program | None = None
+    _checked: TracedFunction | None = None
 
     def _watch(self, closely: bool = False) -> Watch:
         return Watch((self.function, self.args), closely)
 
-    def _as_before(self) -> Program | None:
+    def _as_before(self) -> TracedFunction | None:
         """Its trace, if an earlier call has checked the same one."""
         try:
             checked = _CHECKED[self.function]
@@ -79,7 +79,7 @@ class UserFunction:
             program = self.trace()
         return None if watch.draws or watch.keeps_values or not program.agrees_with(checked) else program
 
-    def traced(self, strict: bool = True) -> Program:
+    def traced(self, strict: bool = True) -> TracedFunction:
         """Its trace, unless that is another function; or, if `strict`, would lack some of its effects."""
         self._checked = self._as_before() if strict else None
         if self._checked is not None:
@@ -100,12 +100,12 @@ class UserFunction:
                 return program
         raise UntraceableError("draws NumPy noise, or Python's")
 
-    def _ignores_counters(self, program: Program, watch: Watch) -> bool:
+    def _ignores_counters(self, program: TracedFunction, watch: Watch) -> bool:
         with watch.much_later(), contextlib.suppress(Exception):
             return program.agrees_with(self.trace())
         return False
 
-    def check(self, program: Program, points: Callable[[], list[np.ndarray]]) -> None:
+    def check(self, program: TracedFunction, points: Callable[[], list[np.ndarray]]) -> None:
         """Raise unless `program` agrees with a second trace, and with ordinary calls at flat points."""
         if program is self._checked:
             return
@@ -129,19 +129,19 @@ class UserFunction:
             with contextlib.suppress(TypeError):
                 _CHECKED[self.function] = program
 
-    def check_indices(self, program: Program, point: np.ndarray) -> None:
+    def check_indices(self, program: TracedFunction, point: np.ndarray) -> None:
         """Raise the IndexError of an ordinary call, if there is one."""
         if program.code.primitives & {"dynamic_slice", "gather"}:
             with contextlib.suppress(UntraceableError):
                 self._ordinary_call(point)
 
-    def _ordinary_call(self, point: np.ndarray) -> Program | None:
+    def _ordinary_call(self, point: np.ndarray) -> TracedFunction | None:
         """A call with NumPy values, if it takes those. Its JAX operations are recorded, and not run."""
         for dress in (lambda x: x, _with_at):
             x = dress(self.point(point))
             try:
                 with self._watch() as watch, np.errstate(all="ignore"):
-                    ordinary = Program.trace(lambda x=x: self.call(x))
+                    ordinary = TracedFunction.trace(lambda x=x: self.call(x))
             except Exception as error:
                 if isinstance(error, IndexError) and "out of" in str(error):  # JAX would clamp the index
                     raise
@@ -183,7 +183,7 @@ def _agree(pairs: list[tuple[Any, Any]], rounding: float) -> bool:
     return ours.shape == theirs.shape and np.allclose(ours, theirs, 0, 4 * rounding**0.5 * size, True)
 
 
-def check_precision(program: Program, users_x64: bool) -> None:
+def check_precision(program: TracedFunction, users_x64: bool) -> None:
     """Raise if the program is not the user's function, because x64 is on for this call or thread alone."""
     if not users_x64 and program.draws_64_bits_from_own_key:
         raise PrecisionError("draws from a key of its own, which gives other numbers in float64")

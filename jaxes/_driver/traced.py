@@ -9,19 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes._core.memory import tree_bytes
+from jaxes._backend.compile_options import Work, compiled, functions_in, is_tiny, work_of
+from jaxes._backend.memory import tree_bytes
+from jaxes._backend.settings import devices, on_cpu, with_current_settings
+from jaxes._backend.traced_function import TracedFunction
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy
 from jaxes._driver.chunk import Burst, run_chunk
-from jaxes._driver.compiling import Work, compiled, functions_in, is_tiny, work_of
 from jaxes._driver.evaluator import Evaluator, Plan, Trace, constraints_on_host, core_count
-from jaxes._driver.program import Program
-from jaxes._driver.settings import devices, on_cpu, with_current_settings
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling, Step
 from jaxes._driver.tracing import trace_record
-from jaxes._driver.tuning import tuned
 
 _CACHE_BYTES = 768 * 1024  # a block of about this size stays in a core's cache
 _FEW_LANES = 4  # to share the fixed cost of a step, even if they overflow the cache
@@ -57,7 +56,7 @@ class TracedEvaluator(Evaluator):
         self,
         strategy: Strategy,
         shapes: Shapes,
-        objective: Program,
+        objective: TracedFunction,
         calling: Calling,
         history: bool | Callable[[Step], Any],
     ) -> None:
@@ -70,7 +69,7 @@ class TracedEvaluator(Evaluator):
         self.alone = _runs_alone((strategy, objective, record))
         self.searched = strategy, objective  # a history must not change how these are compiled
         self.work = work_of(shapes, self.searched)  # `plan` revises it
-        self.programs = _placed((strategy, (tuned(objective, self.work), record)))
+        self.programs = _placed((strategy, (objective, record)))
         # A burst runs on after all have stopped, which calls of Python must not.
         calls_back = any(getattr(f, "has_callback", False) for f in functions_in(self.programs))
         self.cheap = self.work >= Work.LIGHT and not (calls_back or constraints_on_host(strategy))

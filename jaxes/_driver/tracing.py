@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes._backend.traced_function import TracedFunction
+from jaxes._backend.tracing import is_traced, x64_is_on
 from jaxes._core.layout import Layout
-from jaxes._core.options import is_traced, x64_is_on
 from jaxes._core.start import KEY_IMPL
 from jaxes._core.strategy import Strategy, bind
-from jaxes._driver.program import Program
 from jaxes._driver.shapes import Shapes
 from jaxes._driver.step import Calling, Step, as_called, as_values, read_values
 from jaxes._driver.trace_checks import UserFunction
@@ -46,9 +46,9 @@ def objective_function(
     """The objective as a function of an unravelled point and its key or None; if vectorized, of `rows`."""
     batch = (rows,) if calling.vectorized else ()
 
-    def trace() -> Program:
+    def trace() -> TracedFunction:
         inputs = _inputs(layout, batch, calling.has_key, x64_is_on())
-        return Program.trace(as_called(fun, _on_device(args), calling, layout), *inputs)
+        return TracedFunction.trace(as_called(fun, _on_device(args), calling, layout), *inputs)
 
     def keys() -> Any:
         data: Any = np.zeros((*batch, 2), np.uint32)
@@ -66,12 +66,14 @@ def objective_function(
     )
 
 
-def for_rows(objective: Program, calling: Calling, rows: int) -> Program:
+def for_rows(objective: TracedFunction, calling: Calling, rows: int) -> TracedFunction:
     """The trace of an `objective_function` as a function of so many points."""
     return objective if calling.vectorized else objective.mapped(rows)
 
 
-def trace_record(record: Any, strategy: Strategy, shapes: Shapes, objective: Program) -> Program | None:
+def trace_record(
+    record: Any, strategy: Strategy, shapes: Shapes, objective: TracedFunction
+) -> TracedFunction | None:
     """`record` as a function of a step, if it is a function. Raises if the objective's values do not fit."""
     layout = shapes.state.layout
     values, aux = jax.tree.map(
@@ -85,6 +87,6 @@ def trace_record(record: Any, strategy: Strategy, shapes: Shapes, objective: Pro
         values = jax.eval_shape(lambda es, values: read_values(bind(es, layout), values), strategy, values)
     if not callable(record):
         return None
-    return Program.trace(
+    return TracedFunction.trace(
         record, Step(shapes.state, jax.eval_shape(layout.unravel, shapes.sample.points), values, aux)
     )

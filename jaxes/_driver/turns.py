@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxes._core.constraints import KINDS
-from jaxes._core.strategy import Strategy, find_option, takes_option, with_options
+from jaxes._core.strategy import Strategy, accepts, task_of, with_options
+from jaxes._core.task import KINDS
 from jaxes._driver import restarts
 from jaxes._driver.choose import LARGEST_FULL_MATRIX, choose
 from jaxes._driver.problem import Problem, Setup
 from jaxes._driver.spaces import is_discrete
 from jaxes._driver.starts import Starts
 from jaxes._strategies.cma.cma_es import cma_es
-from jaxes._strategies.scouts.coordinates import coordinates
-from jaxes._strategies.scouts.quasi_newton import quasi_newton
-from jaxes._strategies.scouts.sqp import sqp
-from jaxes._strategies.scouts.sweep import changes, sweep
+from jaxes._strategies.local.coordinates import coordinates
+from jaxes._strategies.local.quasi_newton import quasi_newton
+from jaxes._strategies.local.sqp import sqp
+from jaxes._strategies.local.sweep import changes, sweep
 
 _LEAST_BUDGET = 30  # evaluations for each dimension; a scout that gives up has used about 5 to 25
 _LEAST_DISCRETE_BUDGET = 1000  # on a grid a scout repeats points, up to its limit of 300
@@ -27,7 +27,7 @@ _FEW_POINTS = 100  # a method would not reach a target sooner than trying them a
 def automatic_restarts(problem: Problem) -> str:
     """The restart rule of "auto"."""
     starts, strategy = problem.setup.starts, problem.setup.strategy
-    constraints = sum(part.size for name in KINDS if (part := find_option(strategy, name)) is not None)
+    constraints = sum(part.size for name in KINDS if (part := getattr(task_of(strategy), name)) is not None)
     if max(starts.layout.dim, constraints) > LARGEST_FULL_MATRIX:
         return "ipop"
     if is_discrete(starts.space):
@@ -47,7 +47,7 @@ def with_own_runs(problem: Problem, auto: bool, from_guess: bool, given_restarts
     starts, strategy = problem.setup.starts, problem.setup.strategy
     if auto and given_restarts is None and problem.restarts:
         problem = dataclasses.replace(problem, restarts=automatic_restarts(problem), own_restarts=True)
-    repairs = any(find_option(strategy, name) is not None for name in ("linear", "ellipsoid"))
+    repairs = any(getattr(task_of(strategy), name) is not None for name in ("linear", "ellipsoid"))
     evaluates_start, exact = auto or (from_guess and not repairs), not problem.objective.calling.has_key
     has_target = problem.rules.target > -math.inf
     # With a target and restarts, success needs no confirming and the budget is better spent on those.
@@ -70,7 +70,7 @@ def strategy_for(problem: Problem, doublings: int) -> Strategy:
     """The strategy of a run after so many doublings of the population, or that scout."""
     setup = problem.setup
     if doublings < 0:  # a scout takes a discrete variable for a real one with steps in its objective
-        return choose(_scout(doublings, setup), setup.starts, rounding=True)
+        return choose(_scout(doublings, setup), setup.starts, True, task_of(setup.strategy))
     popsize = setup.shapes.size << doublings
     if problem.restarts == restarts.NOISY:
         return choose(cma_es(popsize=popsize, lr_adapt=True), setup.starts)
@@ -84,9 +84,8 @@ def scout_sigma(starts: Starts) -> np.ndarray:
 
 def _scout(kind: int, setup: Setup) -> Strategy:
     """Under constraints, SQP takes the turns of both local searches."""
-    constraints = {name: find_option(setup.strategy, name) for name in (*KINDS, "eq_tol")}
     if kind == restarts.SWEEP:
-        return sweep(**constraints)
-    if takes_option(setup.strategy, "ineq"):
-        return sqp(**constraints)
+        return sweep()
+    if accepts(setup.strategy, "ineq"):
+        return sqp()
     return coordinates() if kind == restarts.COORDINATES else quasi_newton()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.lapack import cholesky_and_solve, eigh
 from jaxes._math import linalg
 from jaxes._math.paths import Scalar
 
@@ -55,11 +56,11 @@ def refactor(old: Covariance, symmetric: bool = False) -> tuple[Covariance, Arra
     L becomes the Cholesky factor of C or, at many times the cost, its symmetric root.
     """
     if symmetric:
-        values, vectors = linalg.eigh(old.factor @ old.recent @ old.factor.T)
+        values, vectors = eigh(old.factor @ old.recent @ old.factor.T)
         shaping = (vectors * jnp.sqrt(values)[None, :]) @ vectors.T
         path = vectors @ ((old.factor @ old.path) @ vectors / jnp.sqrt(values))
     else:
-        root, path = linalg.cholesky_and_solve(old.recent, old.path)
+        root, path = cholesky_and_solve(old.recent, old.path)
         shaping = root @ old.shaping
     lengths = linalg.row_lengths(shaping.T)
     scale = jnp.max(lengths)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes._math import sums, tiles
+from jaxes._backend import sums
+from jaxes._backend.noise import normal
 from jaxes._math.linalg import squared_norm
-from jaxes._math.noise import normal
 
 _LARGEST_CHANGE = 0.7  # of v and of each entry of D, relative to their sizes
 _GROUP = 32  # so many factors on D have a product that float32 holds
@@ -64,7 +64,7 @@ def moments_of_noise(v: Array, z: Array, odd: Array, even: Array) -> tuple[Array
 
 
 def _with_step(v: Array, moments: Moments, weight: Array, y: Array) -> Moments:
-    t = tiles.inner(y, v) / jnp.sqrt(squared_norm(v))
+    t = y @ v / jnp.sqrt(squared_norm(v))
     total, tt, ty, yy = moments
     return Moments(total + weight, tt + weight * t * t, ty + weight * t * y, yy + weight * y * y)
 
@@ -83,13 +83,13 @@ def natural_gradient(v: Array, moments: Moments) -> tuple[Array, Array]:
     plain_d = yy - n / g * ty * e - total
     plain_v = ty - (tt + g * total) / 2 * e
 
-    k, share = (2 - 1 / jnp.sqrt(g)) / tiles.largest(e2), n / (2 + n)
+    k, share = (2 - 1 / jnp.sqrt(g)) / jnp.max(e2), n / (2 + n)
     a = jnp.minimum(1, jnp.sqrt(share**2 + g / (2 + n) * k / (2 + n)))
     b = 2 * a**2 - jnp.maximum(0, 4 - k) * share**2
     h = 2 - (b + 2 * a**2) * e2
     along_v = (tt - g * total) / 2  # e @ plain_v, without a pass over the vectors
     right, e2_by_h = plain_d - a / g * ((2 + n) * plain_v * e - n * along_v * e2), e2 / h
-    along_e2 = tiles.inner(right, e2_by_h) / (1 + b * tiles.inner(e2, e2_by_h))  # s @ e2, likewise
+    along_e2 = right @ e2_by_h / (1 + b * (e2 @ e2_by_h))  # s @ e2, likewise
     s = right / h - b * along_e2 * e2_by_h
     return (plain_v - a * ((2 + n) * s - along_e2) * e) / length, s
 
@@ -106,6 +106,6 @@ def learn(v: Array, moments: Moments, rate: Array, path: Array) -> tuple[Array, 
     The step is cut short where it could flip v or the sign of an entry of D.
     """
     dv, s = natural_gradient(v, _with_step(v, moments, rate, path))
-    squared_change = jnp.maximum(squared_norm(dv) / squared_norm(v), tiles.largest(s * s))
+    squared_change = jnp.maximum(squared_norm(dv) / squared_norm(v), jnp.max(s * s))
     cap = _LARGEST_CHANGE / jnp.sqrt(jnp.maximum(squared_change, _LARGEST_CHANGE**2))
     return v + cap * dv, 1 + cap * s

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes._math import control, pareto
+from jaxes._math import pareto
 from jaxes._math.ranks import rank
 
 REFERENCE = 1.1  # for three objectives or more, where the level spans the unit cube
@@ -52,7 +52,7 @@ def solid_contributions(values: Array, alive: Array) -> Array:
         return (lowest, second, owner), (owner, second - lowest)
 
     top = jnp.full_like(edges, REFERENCE)
-    owners, heights = control.scan(enter, (top, top, jnp.zeros_like(order)), order)[1]
+    owners, heights = lax.scan(enter, (top, top, jnp.zeros_like(order)), order)[1]
     return jax.ops.segment_sum((widths[:, None] * depths[None, :] * heights).ravel(), owners.ravel(), size)
 
 
@@ -130,4 +130,4 @@ def survivors(values: Array, size: int) -> Array:
         row = jnp.max(jnp.where(worth == jnp.min(worth), index, 0))
         return kept & (index != row), unlink(links, row)
 
-    return control.while_loop(lambda carry: jnp.sum(carry[0]) > size, drop, (level <= last, links))[0]
+    return lax.while_loop(lambda carry: jnp.sum(carry[0]) > size, drop, (level <= last, links))[0]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes._math import sums
+from jaxes._backend import sums
 from jaxes._math.linalg import squared_norm
 from jaxes._math.paths import Scalar, chi, cumulate
 from jaxes._math.ranks import default_popsize, effective_size, positive_weights, rank

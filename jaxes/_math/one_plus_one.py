@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.batching import select
 from jaxes._math import linalg
-from jaxes._math.batching import select
 from jaxes._math.linalg import row_lengths
 from jaxes._math.matrix_adaptation import stray_scale
 from jaxes._math.paths import Scalar, cumulate_unless_paused

@@ -8,7 +8,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes._math import control
 from jaxes._math.ranks import rank
 
 
@@ -34,7 +33,7 @@ def levels(values: Array, needed: int) -> tuple[Array, Array]:
     def short(carry: tuple[Array, Array]) -> Array:
         return jnp.sum(carry[0] <= carry[1]) < needed
 
-    return control.while_loop(short, peel, (jnp.zeros(len(values), jnp.int32), jnp.array(-1, jnp.int32)))
+    return lax.while_loop(short, peel, (jnp.zeros(len(values), jnp.int32), jnp.array(-1, jnp.int32)))
 
 
 def copies(values: Array) -> Array:

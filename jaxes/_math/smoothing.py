@@ -9,11 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxes._math import control
-from jaxes._math.noise import normal
+from jaxes._backend.noise import normal
 from jaxes._math.ranks import rank
 
 HELD_NUMBERS = 2**24  # a population with more numbers than this is drawn in slices
@@ -41,7 +40,7 @@ def sum_over_slices(part: Callable[..., Any], keys: Array, weights: Array, dim: 
     def add(total: Any, chosen: Array) -> tuple[Any, None]:
         return jax.tree.map(jnp.add, total, of_slice(chosen)), None
 
-    return control.scan(add, jax.tree.map(jnp.zeros_like, jax.eval_shape(of_slice, indices[0])), indices)[0]
+    return lax.scan(add, jax.tree.map(jnp.zeros_like, jax.eval_shape(of_slice, indices[0])), indices)[0]
 
 
 def centred_ranks(fitness: Array) -> Array:

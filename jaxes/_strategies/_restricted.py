@@ -14,7 +14,7 @@ from jaxes._math import diagonal_rank_one
 
 
 class _Restricted(Gaussian):
-    def witnesses(self, model: Any) -> Any:
+    def must_be_finite(self, model: Any) -> Any:
         # The noise enters the mean and the paths alike, and the square of the path enters the `extent`.
         return model.mean
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
+from jaxes._backend.lapack import solve
 from jaxes._core.gaussian import Gaussian
-from jaxes._math import linalg
 from jaxes._math.linalg import row_lengths
 from jaxes._math.matrix_adaptation import stray_scale
 
@@ -17,12 +17,12 @@ class Rooted(Gaussian):
         return z @ model.matrix.T
 
     def whiten(self, model: Any, y: Array) -> Array:
-        return linalg.solve(model.matrix, y)
+        return solve(model.matrix, y)
 
     def std(self, model: Any) -> Array:
         return model.sigma * model.lengths
 
-    def witnesses(self, model: Any) -> Any:
+    def must_be_finite(self, model: Any) -> Any:
         return model._replace(matrix=None)
 
     def with_matrix(self, model: Any, matrix: Array) -> Any:

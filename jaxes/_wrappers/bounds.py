@@ -9,7 +9,7 @@ from jax import Array
 from jaxes._core.box import box_options, check_inside, flat_box
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
-from jaxes._core.strategy import Strategy, check_strategy, find_option, options_of, takes_option, with_options
+from jaxes._core.strategy import Strategy, accepted, accepts, check_strategy, task_of, with_options
 from jaxes._core.wrapper import Wrapper
 from jaxes._math import box
 
@@ -20,6 +20,7 @@ class Model(NamedTuple):
 
 
 class Bounded(Wrapper):
+    accepts = ("bounds",)
     array_options = ("lower", "upper")
 
     def __init__(self, layout: Layout, *, inner: Method, lower: Any, upper: Any) -> None:
@@ -32,8 +33,8 @@ class Bounded(Wrapper):
     def check_start(cls, layout: Layout, x0: np.ndarray, options: dict[str, Any]) -> None:
         check_inside(layout, x0, options["lower"], options["upper"])
 
-    def _inside(self, model: Model, u: Array) -> Array:
-        return box.into_box(u, self.lower, self.upper, model.soft)
+    def outer_points(self, model: Model, points: Array) -> Array:
+        return box.into_box(points, self.lower, self.upper, model.soft)
 
     def _outside(self, soft: Array, x: Array) -> Array:
         return box.out_of_box(x, self.lower, self.upper, soft)
@@ -53,10 +54,12 @@ class Bounded(Wrapper):
 
     def sample(self, model: Model, key: Array) -> Sample:
         drawn = self.inner.sample(model.inner, key)
-        return drawn._replace(points=self._inside(model, drawn.points), noise=(drawn.points, drawn.noise))
+        return drawn._replace(
+            points=self.outer_points(model, drawn.points), noise=(drawn.points, drawn.noise)
+        )
 
-    def adopt(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
-        inner = self.inner.adopt(
+    def inject(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
+        inner = self.inner.inject(
             model.inner, self.inner_sample(sample), self._outside(model.soft, points), edited
         )
         points = jnp.where(edited[:, None], points, sample.points)
@@ -66,7 +69,7 @@ class Bounded(Wrapper):
         return self._narrowed(super().update(model, sample, fitness))
 
     def mean(self, model: Model) -> Array:
-        return self._inside(model, super().mean(model))
+        return self.outer_points(model, super().mean(model))
 
     def std(self, model: Model) -> Array:
         return jnp.where(self.upper > self.lower, super().std(model), 0)
@@ -74,15 +77,6 @@ class Bounded(Wrapper):
     def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:
         mean = None if mean is None else self._outside(model.soft, mean)
         return self._narrowed(super().move(model, mean, factor))
-
-    def rows(self, model: Model, sample: Sample, indices: Array) -> Array:
-        if sample.foreign is not None:
-            return sample.points[indices]
-        return self._inside(model, self.inner.rows(model.inner, self.inner_sample(sample), indices))
-
-    def front(self, model: Model) -> tuple[Array, Array]:
-        points, values = super().front(model)
-        return self._inside(model, points), values
 
 
 def with_bounds(strategy: Strategy, lower: Any = None, upper: Any = None) -> Strategy:
@@ -103,14 +97,13 @@ def with_bounds(strategy: Strategy, lower: Any = None, upper: Any = None) -> Str
         >>> bool(jnp.all((xs >= 0) & (xs <= 1)))
         True
     """
-    if find_option(check_strategy(strategy), "space") is not None:
+    if task_of(check_strategy(strategy)).space is not None:
         raise ValueError("This strategy has a space; give each jaxes.Real in it its own bounds.")
-    own = options_of(strategy)
-    if not (takes_option(strategy, "ineq") or takes_option(strategy, "eq")):
+    if not (accepts(strategy, "ineq") or accepts(strategy, "eq")):
         return Strategy("with-bounds", Bounded, {}, {"inner": strategy, **box_options(lower, upper)})
     # Constraints must see the points that the objective sees, so the box goes inside them.
-    if "lower" not in own:
-        return with_options(strategy, inner=with_bounds(own["inner"], lower, upper))
-    if own["lower"] is not None or own["upper"] is not None:
+    if "bounds" not in accepted(strategy):
+        return with_options(strategy, inner=with_bounds(strategy.inner, lower, upper))
+    if task_of(strategy).bounds is not None:
         raise ValueError(f"This {strategy.name} has bounds of its own already.")
     return with_options(strategy, **box_options(lower, upper))

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.batching import select
 from jaxes._core.constraints import Constraints, equality_options, function_option
 from jaxes._core.generation import active_rows
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
 from jaxes._core.strategy import Strategy, check_strategy
 from jaxes._core.wrapper import Wrapper
-from jaxes._math import lagrangian
-from jaxes._math.batching import select
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize
+from jaxes._wrappers import _lagrangian
 
 
 class Window(NamedTuple):
@@ -28,28 +28,31 @@ class Window(NamedTuple):
 
 class Model(NamedTuple):
     inner: Any
-    coefficients: lagrangian.Coefficients
+    coefficients: _lagrangian.Coefficients
     window: Window | None
 
 
 class Augmented(Wrapper):
+    accepts = ("ineq", "eq")
+
     def __init__(self, layout: Layout, *, inner: Method, ineq: Any, eq: Any, eq_tol: Array | None) -> None:
         super().__init__(layout, inner)
         if inner.objectives > 1:
             raise ValueError("Constraints need a strategy for one objective.")
         self.constraints = Constraints(layout, ineq, eq, eq_tol)
-        self.patience = 3 * inner.patience  # while a multiplier grows, the values rise by design
+        # While a multiplier grows, the values rise by design.
+        self.stopping = inner.stopping._replace(patience=3 * inner.stopping.patience)
 
     @property
-    def band(self) -> lagrangian.Band:
+    def band(self) -> _lagrangian.Band:
         is_equality, tolerance = self.constraints.is_equality[None], self.constraints.eq_tol
-        return lagrangian.Band(jnp.where(is_equality, -tolerance, -jnp.inf), tolerance * is_equality)
+        return _lagrangian.Band(jnp.where(is_equality, -tolerance, -jnp.inf), tolerance * is_equality)
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         count, rows, window = self.constraints.size, default_popsize(self.dim), None
         if self.size == 1:
             window = Window(self.zeros(rows), self.zeros(rows, count), jnp.zeros((), jnp.int32))
-        coefficients = lagrangian.first_coefficients(count, self.dim, self.dtype)
+        coefficients = _lagrangian.first_coefficients(count, self.dim, self.dtype)
         return Model(self.inner.start(key, mean, sigma), coefficients, window)
 
     def inner_sample(self, sample: Sample) -> Sample:
@@ -61,13 +64,13 @@ class Augmented(Wrapper):
 
     def sample(self, model: Model, key: Array) -> Sample:
         drawn = self.inner.sample(model.inner, key)
-        drawn = drawn._replace(points=self.constraints.pinned(drawn.points))
+        drawn = drawn._replace(points=self.constraints.computed_once(drawn.points))
         wanted = active_rows(drawn)
         values = self.constraints.values(drawn.points, wanted)
         return self._checked(drawn, values, self.constraints.calls(wanted))
 
-    def adopt(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
-        inner = self.inner.adopt(model.inner, self.inner_sample(sample), points, edited)
+    def inject(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
+        inner = self.inner.inject(model.inner, self.inner_sample(sample), points, edited)
         return self._checked(inner, *self.constraints.rechecked(sample.noise, inner.points, edited))
 
     def _known(self, sample: Sample, fitness: Array) -> tuple[Array, Array]:
@@ -76,20 +79,20 @@ class Augmented(Wrapper):
         known = jnp.all(self.constraints.residuals(values) < jnp.inf, axis=1)
         return jnp.where(known, fitness, jnp.inf), jnp.clip(values, -largest, largest)
 
-    def _penalised(self, coefficients: lagrangian.Coefficients, fitness: Array, values: Array) -> Array:
-        total = fitness + lagrangian.penalties(coefficients, self.band, values)
+    def _penalised(self, coefficients: _lagrangian.Coefficients, fitness: Array, values: Array) -> Array:
+        total = fitness + _lagrangian.penalties(coefficients, self.band, values)
         return jnp.where(fitness < jnp.inf, jnp.fmin(total, float(jnp.finfo(self.dtype).max)), jnp.inf)
 
     def _learned(self, old: Any, fitness: Array, values: Array) -> tuple[Array, Any, Any]:
         """The values to rank by, the coefficients that gave them, and those for the next generation."""
-        seen = lagrangian.survey(self.band, fitness, values)
-        present = lagrangian.switch_on(old, self.band, seen, self.dim)
+        seen = _lagrangian.survey(self.band, fitness, values)
+        present = _lagrangian.switch_on(old, self.band, seen, self.dim)
         penalised = self._penalised(present, fitness, values)
         best = values[jnp.argmin(penalised)][None]
-        if self.vigil is None:
-            adapted = lagrangian.adapt(present, self.band, seen, best, self.dim)
+        if self.stopping.least_flat_generations is None:
+            adapted = _lagrangian.adapt(present, self.band, seen, best, self.dim)
         else:  # some coordinates are discrete
-            adapted = lagrangian.adapt_with_jumps(present, self.band, seen, values, best, self.dim)
+            adapted = _lagrangian.adapt_with_jumps(present, self.band, seen, values, best, self.dim)
         return penalised, present, select(jnp.any(fitness < jnp.inf), adapted, present)
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
@@ -128,8 +131,8 @@ class Augmented(Wrapper):
     def checks(self, before: Model, sample: Sample, after: Model) -> Array:
         return jnp.sum(sample.noise.calls, dtype=jnp.int32) + super().checks(before, sample, after)
 
-    def witnesses(self, model: Model) -> Any:
-        return self.inner.witnesses(model.inner), model.coefficients
+    def must_be_finite(self, model: Model) -> Any:
+        return self.inner.must_be_finite(model.inner), model.coefficients
 
 
 def with_constraints(

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.batching import lazily
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
 from jaxes._core.strategy import Strategy, check_strategy
 from jaxes._core.wrapper import Wrapper
-from jaxes._math.batching import lazily
 from jaxes._math.linalg import running_sum
 
 
@@ -72,8 +72,8 @@ class Resampling(Wrapper):
     def forget(self, model: Model) -> Model:
         return super().forget(model)._replace(filled=jnp.zeros_like(model.filled))
 
-    def witnesses(self, model: Model) -> Any:
-        return self.inner.witnesses(model.inner), model.kept.points
+    def must_be_finite(self, model: Model) -> Any:
+        return self.inner.must_be_finite(model.inner), model.kept.points
 
 
 def with_resampling(strategy: Strategy) -> Strategy:

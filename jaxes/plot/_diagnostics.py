@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes._backend.compile_cache import bounded_jit
 from jaxes._core import generation, options
-from jaxes._core.compile_cache import bounded_jit
 from jaxes._core.gaussian import Gaussian
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxes._core import options
+from jaxes._backend.tracing import is_traced
 from jaxes._core.start import read_key
 
 
@@ -22,6 +22,6 @@ def uniform_start(dim: int, low: float, high: float) -> tuple[Callable[[Any], An
     def x0(key: Any) -> Any:
         point = jax.random.uniform(key, (dim,), jnp.float32, low, high)
         # NumPy's float64 lets `minimize` run in float64 while x64 is off.
-        return point.astype(float) if options.is_traced(point) else np.asarray(point, float)
+        return point.astype(float) if is_traced(point) else np.asarray(point, float)
 
     return x0, (high - low) / 2

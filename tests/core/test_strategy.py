@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 import jaxes
 from jaxes import Status
 from jaxes._core import count
-from tests.helpers import assert_stays_finite, assert_trees_close, assert_trees_equal, drive, sphere
+from tests.helpers import assert_stays_finite, drive, sphere
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("strategy")]
 
@@ -19,7 +20,7 @@ def start(es=ES, sigma0=1.0):
 
 
 def test_typed_legacy_and_other_keys():
-    assert_trees_equal(ES.init(jax.random.PRNGKey(0), np.full(4, 3)), start())
+    chex.assert_trees_all_equal(ES.init(jax.random.PRNGKey(0), np.full(4, 3)), start())
     assert ES.init(jax.random.key(0, impl="rbg"), np.full(4, 3)).key.shape == (2,)
     assert np.all(ES.ask(start())[0] != ES.ask(start(), key=jax.random.key(1))[0])
 
@@ -30,7 +31,9 @@ def test_sigma0_by_coordinate_is_a_change_of_units():
     scaled = drive(
         ES, ES.init(jax.random.key(0), 3 * scales, scales), lambda x: ELLIPSOID(x[None] / scales)[0], 20
     )
-    assert_trees_close((ES.mean(scaled) / scales, ES.std(scaled) / scales), (ES.mean(plain), ES.std(plain)))
+    chex.assert_trees_all_close(
+        (ES.mean(scaled) / scales, ES.std(scaled) / scales), (ES.mean(plain), ES.std(plain)), rtol=1e-7
+    )
 
 
 @pytest.mark.slow
@@ -38,7 +41,7 @@ def test_sigma0_by_coordinate_is_a_change_of_units():
 def test_a_state_and_its_points_will_do_in_place_of_pending(es):
     state = drive(es, start(es), ELLIPSOID, 25)
     xs, pending = es.ask(state)
-    assert_trees_close(
+    chex.assert_trees_all_close(
         es.tell(state, ELLIPSOID(xs), xs=xs), es.tell(pending, ELLIPSOID(xs)), rtol=1e-8, atol=1e-12
     )
 
@@ -55,7 +58,7 @@ def test_an_injected_point_can_be_the_best_and_pulls_only_so_far():
     xs, pending = ES.ask(start(sigma0=1e-3))
     xs = xs.at[2].set(0).at[3].set(jnp.nan)
     state = ES.tell(pending, jnp.nan_to_num(jax.vmap(sphere)(xs), nan=-1), xs=xs)
-    assert_trees_equal(ES.best(state), (np.zeros(4), 0))
+    chex.assert_trees_all_equal(ES.best(state), (np.zeros(4), 0))
     assert 3e-4 < 3 - ES.mean(state).mean() < 3e-3
     assert ES.status(state) == Status.RUNNING
 
@@ -69,12 +72,12 @@ def test_replace_keeps_the_learned_shape():
     assert ES.best(moved)[1] == np.inf
     exact = ES.replace(state, sigma=[1, 2, 3, 4])
     np.testing.assert_allclose(ES.std(exact), [1, 2, 3, 4])
-    assert_trees_equal(ES.best(exact), ES.best(state))
+    chex.assert_trees_all_equal(ES.best(exact), ES.best(state))
 
 
 def test_equal_values_leave_the_distribution_alone():
     state = drive(ES, start(), ELLIPSOID, 50, lambda values, _: 0 * values)
-    assert_trees_equal(state.model, start().model)
+    chex.assert_trees_all_equal(state.model, start().model)
     assert ES.status(state) == Status.FLAT
 
 
@@ -87,7 +90,7 @@ def test_any_values_keep_the_state_finite_and_the_best_point_right():
         best = (values[i], xs[i]) if values[i] < best[0] else best
         state = ES.tell(pending, values[:, None])
     assert_stays_finite(start(), state)
-    assert_trees_equal(ES.best(state), best[::-1])
+    chex.assert_trees_all_equal(ES.best(state), best[::-1])
 
 
 def test_evaluations_are_counted_past_two_to_the_31():

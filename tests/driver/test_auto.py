@@ -1,5 +1,6 @@
 """What "auto" adds to CMA-ES once it has a budget."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,6 @@ import pytest
 import jaxes
 from jaxes import problems
 from jaxes._driver import restarts
-from tests.helpers import assert_trees_equal
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 DIM = 6
@@ -149,7 +149,7 @@ def test_a_checkpoint_resumes_any_turn_with_the_same_bits(tmp_path, halt):
     part = solve(problem, 100, checkpoint=path, callback=lambda _: calls.append(0) or len(calls) == halt)
     assert (part.status == jaxes.Status.CALLBACK).all()
     resumed = solve(problem, 100, checkpoint=path)
-    assert_trees_equal(*((r.x, r.mean, r.nfev, r.restarts) for r in (resumed, whole)))
+    chex.assert_trees_all_equal(*((r.x, r.mean, r.nfev, r.restarts) for r in (resumed, whole)))
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import jax
 import jax.extend
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxes._core.stop import Rules
 from jaxes._driver import scheduler, traced
 from jaxes._driver.chunk import Burst, run_chunk
 from jaxes._driver.step import Calling, batched
-from tests.helpers import assert_trees_close, sphere
+from tests.helpers import sphere
 
 pytestmark = pytest.mark.xdist_group("bursts")
 
@@ -45,7 +46,7 @@ def test_bursts_take_the_course_of_the_loop_wherever_chunks_end(method, history,
         return result.state, result.nfev, dict(result.history or {})
 
     looped, uneven, whole = search(False, 7), search(True, 7), search(True, 48)
-    assert_trees_close(uneven, looped, atol=1e-8)
+    chex.assert_trees_all_close(uneven, looped, atol=1e-8, rtol=1e-7)
     jax.tree.map(np.testing.assert_array_equal, uneven, whole)
 
 
@@ -64,7 +65,7 @@ def block():
 def test_lanes_out_of_phase_are_each_refreshed_when_due(block):
     looped, burst = (jax.jit(block, static_argnums=0)(burst, 20) for burst in (None, Burst(4, 3)))
     assert burst.generation.tolist() == [20, 21]
-    assert_trees_close(burst, looped, atol=1e-8)
+    chex.assert_trees_all_close(burst, looped, atol=1e-8, rtol=1e-7)
 
 
 def test_a_burst_has_one_loop_of_unknown_length_and_no_branch_that_depends_on_data(block):

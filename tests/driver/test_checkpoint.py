@@ -9,13 +9,13 @@ import sys
 import time
 from pathlib import Path
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxes
 from jaxes._driver import archive
-from tests.helpers import assert_trees_equal
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 shared = pytest.mark.xdist_group("checkpoint")
@@ -45,14 +45,14 @@ def test_a_halted_search_resumes_with_the_same_bits_across_restarts(tmp_path):
         halted = longer(tmp_path / "run", callback=lambda so_far, at=evaluations: so_far.nfev.max() > at)
         assert halted.nfev.sum() < unbroken.nfev.sum()
     for _ in range(2):  # the second time there is nothing left to do
-        assert_trees_equal(essence(longer(tmp_path / "run")), essence(unbroken))
+        chex.assert_trees_all_equal(essence(longer(tmp_path / "run")), essence(unbroken))
 
 
 @shared
 def test_a_larger_budget_goes_on(tmp_path):
     search(tmp_path / "run", max_evals=120, restarts=False)
     resumed, unbroken = (search(path, max_evals=300, restarts=False) for path in (tmp_path / "run", None))
-    assert_trees_equal(essence(resumed), essence(unbroken))
+    chex.assert_trees_all_equal(essence(resumed), essence(unbroken))
 
 
 @shared
@@ -220,4 +220,4 @@ def test_twenty_kills_change_no_bit(tmp_path):
         pickle.loads((tmp_path / f"{name}.result").read_bytes()) for name in ("killed", "unbroken")
     )
     assert chunks[0] < chunks[1]
-    assert_trees_equal(essence(killed), essence(unbroken))
+    chex.assert_trees_all_equal(essence(killed), essence(unbroken))

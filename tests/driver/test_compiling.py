@@ -6,27 +6,29 @@ import numpy as np
 import pytest
 
 import jaxes
+from jaxes._backend import compile_options
+from jaxes._backend.compile_options import Work
+from jaxes._backend.traced_function import TracedFunction
 from jaxes._core.layout import Layout
-from jaxes._driver import compiling
-from jaxes._driver.compiling import Work
-from jaxes._driver.program import Program
 from jaxes._driver.shapes import shapes_of
-from jaxes._strategies.scouts.quasi_newton import quasi_newton
+from jaxes._strategies.local.quasi_newton import quasi_newton
 from tests.helpers import sphere
 
 
 def test_a_setting_that_xla_does_not_know_is_dropped():
     known = {"xla_backend_optimization_level": 1}
-    assert compiling._accepted(known | {"xla_cpu_long_gone": True, "xla_cpu_scheduler_type": "?"}) == known
+    assert (
+        compile_options._accepted(known | {"xla_cpu_long_gone": True, "xla_cpu_scheduler_type": "?"}) == known
+    )
 
 
 def test_accelerators_and_the_users_flags_get_no_setting(monkeypatch):
-    settings = functools.partial(compiling._cpu_settings.__wrapped__, Work.BRIEF, False)
+    settings = functools.partial(compile_options._cpu_settings.__wrapped__, Work.BRIEF, False)
     assert "xla_backend_optimization_level" in settings()
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
     assert "xla_backend_optimization_level" not in settings()
-    monkeypatch.setattr(compiling, "on_cpu", lambda: False)
-    assert not compiling.settings_for(Work.BRIEF)
+    monkeypatch.setattr(compile_options, "on_cpu", lambda: False)
+    assert not compile_options.settings_for(Work.BRIEF)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +55,7 @@ def test_accelerators_and_the_users_flags_get_no_setting(monkeypatch):
 def test_the_kind_of_work_follows_sizes_and_operations(dim, trials, fun, work):
     x = np.zeros(dim)
     shapes = shapes_of(jaxes.snes(), Layout.of(x, np.float64))
-    assert compiling.work_of(shapes, Program.trace(fun, x), trials) == work
+    assert compile_options.work_of(shapes, TracedFunction.trace(fun, x), trials) == work
 
 
 @pytest.mark.parametrize(
@@ -62,8 +64,8 @@ def test_the_kind_of_work_follows_sizes_and_operations(dim, trials, fun, work):
 def test_only_a_few_small_scouts_run_unoptimised(trials, rows, work):
     x = np.zeros(10)
     shapes = shapes_of(jaxes.with_bounds(quasi_newton(), -1, 1), Layout.of(x, np.float64))
-    program = Program.trace(lambda x: sphere(np.ones((rows, 10)) @ x), x)
-    assert compiling.work_of(shapes, program, trials) == work
+    program = TracedFunction.trace(lambda x: sphere(np.ones((rows, 10)) @ x), x)
+    assert compile_options.work_of(shapes, program, trials) == work
 
 
 def test_a_sum_of_a_million_terms_in_float32_keeps_its_digits():

@@ -2,6 +2,7 @@ import os
 import pickle
 import signal
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from tests.helpers import assert_trees_equal, sphere
+from tests.helpers import sphere
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("minimize")]
 
@@ -54,7 +55,7 @@ def test_the_same_call_gives_the_same_bits_and_seeds_differ():
     first, again, other = (
         jaxes.minimize(shifted, X0, seed=seed, target=1e-6) for seed in (0, jax.random.key(0), 1)
     )
-    assert_trees_equal(first.state, again.state)
+    chex.assert_trees_all_equal(first.state, again.state)
     assert first.fun != other.fun
 
 

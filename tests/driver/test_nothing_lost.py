@@ -10,6 +10,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ from distributed import Client, LocalCluster
 import jaxes
 from jaxes import Status
 from jaxes._driver import archive
-from tests.helpers import assert_trees_equal, sphere
+from tests.helpers import sphere
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("nothing lost")]
 X0 = [0.0, 0.0]
@@ -135,7 +136,7 @@ def chaotic(x):
 
 @pytest.mark.parametrize("fun", [rastrigin, chaotic])
 def test_rounding_is_not_taken_for_a_change(search, fun):
-    assert_trees_equal(*(search(fun, 2000, sigma0=0.1, trials=5).state for _ in range(2)))
+    chex.assert_trees_all_equal(*(search(fun, 2000, sigma0=0.1, trials=5).state for _ in range(2)))
 
 
 def test_the_path_is_fixed_at_the_call(search, tmp_path, monkeypatch):
@@ -161,10 +162,10 @@ def test_a_full_disk_or_ctrl_c_in_the_last_save_loses_no_result(search, tmp_path
 
     failing(OSError(errno.ENOSPC, "No space left on device"), lambda generation: generation > 0)
     with pytest.warns(UserWarning, match="could not be saved.*No space") as caught:
-        assert_trees_equal(search(sphere).state, unbroken.state)
+        chex.assert_trees_all_equal(search(sphere).state, unbroken.state)
     assert len(caught) == 1
     failing(KeyboardInterrupt(), lambda generation: generation == unbroken.nit)
-    assert_trees_equal(search(sphere).state, unbroken.state)
+    chex.assert_trees_all_equal(search(sphere).state, unbroken.state)
 
 
 def test_a_path_that_another_process_uses_is_refused_until_that_is_killed(search, tmp_path):
@@ -196,7 +197,7 @@ def test_a_timeout_does_not_wait_for_a_worker_that_hangs(search):
         result = search(fun, executor=pool, timeout=1)
         released.set()
     assert (result.status, result.nfev, result.fun) == (Status.TIMEOUT, 8, min(values[:8]))
-    assert_trees_equal(search(lambda x: penalised(x, 0), jit=False).state, unbroken.state)
+    chex.assert_trees_all_equal(search(lambda x: penalised(x, 0), jit=False).state, unbroken.state)
 
 
 @pytest.mark.parametrize(("method", "slow"), [("auto", "fun"), ("cma-es", "fun"), ("cma-es", "ineq")])

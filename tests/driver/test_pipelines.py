@@ -1,5 +1,6 @@
 """Networks as starts, optax, and gradient estimates."""
 
+import chex
 import equinox as eqx
 import flax.linen as nn
 import jax
@@ -10,7 +11,7 @@ import pytest
 
 import jaxes
 from jaxes._math import smoothing
-from tests.helpers import assert_trees_close, drive, sphere
+from tests.helpers import drive, sphere
 
 
 @pytest.fixture(autouse=True)
@@ -66,7 +67,7 @@ def test_value_and_grad_fits_a_model_in_an_optax_loop():
     state = optimizer.init(params)
     for key in jax.random.split(jax.random.key(1), 300):
         params, state, value, aux = train(params, state, key)
-    assert_trees_close(params, {"w": np.array([1, -2, 0.5]), "b": 3}, atol=1e-3)
+    chex.assert_trees_all_close(params, {"w": np.array([1, -2, 0.5]), "b": 3}, atol=1e-3, rtol=1e-7)
     assert 0.002 < value < 0.03  # the noise's own share is 4 sigma^2
     assert (aux["count"], aux["worst"].shape) == (64, ())
 
@@ -91,7 +92,7 @@ def test_raw_values_hand_optax_the_true_gradient_and_sigma_follows_its_schedule(
     es = jaxes.open_es(popsize=100_000, optimizer=frozen, shaping="raw", sigma_schedule=schedule)
     state = es.init(jax.random.key(0), {"a": jnp.array([1.0, -2.0]), "b": jnp.array(1.0)}, 0.2)
     state = drive(es, state, lambda x: sphere(x["a"]) + x["b"], 1)
-    assert_trees_close(es.mean(state), {"a": np.array([0.8, -1.6]), "b": 1}, rtol=0.01)
+    chex.assert_trees_all_close(es.mean(state), {"a": np.array([0.8, -1.6]), "b": 1}, rtol=0.01)
     np.testing.assert_allclose(es.std(state)["a"], 0.15, rtol=1e-6)
 
 
@@ -103,7 +104,7 @@ def test_a_population_drawn_in_slices_learns_as_one_that_is_held(monkeypatch):
     xs, pending = es.ask(first)
     held = es.tell(pending, jax.vmap(sphere)(xs), xs=xs)
     sliced, _ = jaxes.run(es, sphere, first, 1)
-    assert_trees_close(sliced, held, rtol=1e-4, atol=1e-7)
+    chex.assert_trees_all_close(sliced, held, rtol=1e-4, atol=1e-7)
 
 
 def test_a_million_parameters_never_meet_a_whole_population():
@@ -139,7 +140,7 @@ def test_nnx_with_steps_and_bounds_by_subtree_and_new_minibatches(compilations):
     graph, params = nnx.split(nnx.Linear(2, 1, rngs=nnx.Rngs(0)))
     es = jaxes.with_bounds(jaxes.pgpe(), {"bias": 0.0}, None)
     state = es.init(jax.random.key(0), params, {"kernel": 0.5, "bias": 0.01})
-    assert_trees_close(jax.tree.leaves(es.std(state)), [0.01, 0.5], rtol=1e-6)
+    chex.assert_trees_all_close(jax.tree.leaves(es.std(state)), [0.01, 0.5], rtol=1e-6)
     losses = jax.jit(jax.vmap(lambda p, batch: sphere(nnx.merge(graph, p)(batch) + 1), (0, None)))
     for step, batch in enumerate(np.random.default_rng(0).normal(size=(5, 8, 2)).astype(np.float32)):
         xs, pending = es.ask(state)

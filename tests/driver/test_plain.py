@@ -2,6 +2,7 @@ import math
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -9,7 +10,6 @@ from distributed import Client, LocalCluster
 
 import jaxes
 from jaxes import Status
-from tests.helpers import assert_trees_equal
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("plain")]
 
@@ -85,7 +85,7 @@ def test_an_exception_or_ctrl_c_loses_no_finished_generation():
         jaxes.minimize(Counted(ZeroDivisionError(), lambda call: call == 40), X0, jit=False)
     interrupted = jaxes.minimize(Counted(KeyboardInterrupt(), lambda call: call == 40), X0, jit=False)
     assert (interrupted.nfev, interrupted.status) == (1 + 35, Status.INTERRUPTED)
-    assert_trees_equal(caught.value.jaxes_result.state, interrupted.state)
+    chex.assert_trees_all_equal(caught.value.jaxes_result.state, interrupted.state)
 
 
 def test_an_exception_can_count_as_no_value():
@@ -124,7 +124,9 @@ def test_vectorized_slices_with_keys_and_aux():
 def test_a_process_pool_gives_the_result_of_one_process():
     alone = jaxes.minimize(np.linalg.norm, X0, jit=False, target=1e-3)
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
-        assert_trees_equal(jaxes.minimize(np.linalg.norm, X0, executor=pool, target=1e-3).state, alone.state)
+        chex.assert_trees_all_equal(
+            jaxes.minimize(np.linalg.norm, X0, executor=pool, target=1e-3).state, alone.state
+        )
         with pytest.raises(np.linalg.LinAlgError):
             jaxes.minimize(np.linalg.inv, X0, executor=pool)
 
@@ -143,4 +145,4 @@ def test_a_dask_cluster_gives_the_result_of_one_process(tmp_path):
         Client(cluster) as client,
     ):
         pooled = jaxes.minimize(np.linalg.norm, X0, executor=client.get_executor(), **settings)
-    assert_trees_equal(pooled.state, alone.state)
+    chex.assert_trees_all_equal(pooled.state, alone.state)

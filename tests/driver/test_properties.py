@@ -1,12 +1,12 @@
 """The rules that hold for every search, on seeded combinations of features."""
 
+import chex
 import numpy as np
 import pytest
 
 import jaxes
 from jaxes import Status
 from jaxes._core.status import CONVERGED
-from tests.helpers import assert_trees_equal
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 SPACES = {
@@ -110,7 +110,9 @@ def test_a_result_is_true_and_watching_changes_nothing(seed, tmp_path):
     )
     watched = search(values, **settings, **watching)
     names = ["x", "fun", "nfev", "nit", "status", *(["success", "ncev", "restarts", "mean"] * single)]
-    assert_trees_equal(*([getattr(outcome, name) for name in names] for outcome in (watched, result)))
+    chex.assert_trees_all_equal(
+        *([getattr(outcome, name) for name in names] for outcome in (watched, result))
+    )
 
 
 def least_value(domain, kind):

@@ -1,10 +1,11 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxes
-from tests.helpers import assert_trees_close, assert_trees_equal, sphere
+from tests.helpers import sphere
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -19,7 +20,7 @@ def test_a_stopped_trial_stays_as_it_is_and_goes_on_for_a_lower_target():
     stopped = int(ES.generation(last))
     assert ES.status(last) == jaxes.Status.TARGET
     assert stopped < 50
-    assert_trees_equal(last, jax.tree.map(lambda leaf: leaf[stopped - 1], states))
+    chex.assert_trees_all_equal(last, jax.tree.map(lambda leaf: leaf[stopped - 1], states))
     assert ES.best(search(last, 1e-9)[0])[1] <= 1e-9 < ES.best(last)[1]
 
 
@@ -51,7 +52,7 @@ def test_slices_and_shared_keys():
     assert len(np.unique(own)) == 24
     assert len(np.unique(shared)) == 12
     np.testing.assert_array_equal(shared[:, :4], shared[:, 4:])
-    assert_trees_close(values, sliced, rtol=1e-12)
+    chex.assert_trees_all_close(values, sliced, rtol=1e-12)
 
 
 @pytest.mark.slow
@@ -81,4 +82,4 @@ def test_a_traced_bad_start_is_a_status_of_its_trial_alone():
     states, sound = search(jnp.array([1.0, 0.0, -1.0, jnp.nan])), search(jnp.ones(4))
     np.testing.assert_array_equal(ES.status(states), [0] + [jaxes.Status.BAD_START] * 3)
     assert np.all(np.isfinite(ES.mean(states)))
-    assert_trees_equal(*jax.tree.map(lambda leaf: leaf[0], (states, sound)))
+    chex.assert_trees_all_equal(*jax.tree.map(lambda leaf: leaf[0], (states, sound)))

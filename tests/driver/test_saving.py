@@ -3,6 +3,7 @@ import json
 import struct
 from pathlib import Path
 
+import chex
 import flax.serialization
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import pytest
 import jaxes
 from jaxes._core import gaussian
 from jaxes._driver import archive
-from tests.helpers import assert_trees_close, assert_trees_equal, drive
+from tests.helpers import drive
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("saving")]
 
@@ -34,7 +35,9 @@ def path(tmp_path):
 
 
 def test_a_loaded_state_goes_on_with_the_same_bits(path):
-    assert_trees_equal(drive(ES, jaxes.load(path, like=start(9)), FUN, 5), drive(ES, start(), FUN, 10))
+    chex.assert_trees_all_equal(
+        drive(ES, jaxes.load(path, like=start(9)), FUN, 5), drive(ES, start(), FUN, 10)
+    )
 
 
 def test_format_1_opens(monkeypatch):
@@ -46,13 +49,13 @@ def test_format_1_opens(monkeypatch):
     state = jaxes.load(DATA / "state-v1.jaxes", like=start(9))
     expected = drive(ES, start(), FUN, 5)
     jax.clear_caches()
-    assert_trees_close(state, expected, rtol=1e-4)
+    chex.assert_trees_all_close(state, expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_later_formats_open(version):
     state = jaxes.load(DATA / f"state-v{version}.jaxes", like=start(9))
-    assert_trees_close(state, drive(ES, start(), FUN, 5), rtol=1e-4)
+    chex.assert_trees_all_close(state, drive(ES, start(), FUN, 5), rtol=1e-4)
 
 
 def test_a_factor_of_the_users_own_in_format_1_stays_as_it_is(path, monkeypatch):
@@ -60,7 +63,7 @@ def test_a_factor_of_the_users_own_in_format_1_stays_as_it_is(path, monkeypatch)
     with monkeypatch.context() as patch:
         patch.setattr(archive, "VERSION", 1)
         jaxes.save(path, tree)
-    assert_trees_equal(jaxes.load(path, like=tree), tree)
+    chex.assert_trees_all_equal(jaxes.load(path, like=tree), tree)
 
 
 def test_other_things_can_be_saved_beside_a_state(path):
@@ -79,7 +82,7 @@ def test_states_pass_through_flax_and_orbax(tmp_path):
         checkpointer.wait_until_finished()
         through_orbax = checkpointer.restore(tmp_path / "orbax", start(9))
     for restored in (through_flax, through_orbax):
-        assert_trees_equal(drive(ES, restored, FUN, 2), drive(ES, state, FUN, 2))
+        chex.assert_trees_all_equal(drive(ES, restored, FUN, 2), drive(ES, state, FUN, 2))
 
 
 def test_another_set_up_is_named(path):

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +6,7 @@ import pytest
 
 import jaxes
 from jaxes._driver import scheduler, traced
-from tests.helpers import assert_trees_equal, sphere
+from tests.helpers import sphere
 
 pytestmark = pytest.mark.xdist_group("scheduler")
 
@@ -43,7 +44,7 @@ def test_a_trial_does_not_depend_on_its_company(small_blocks):
 def test_bits_do_not_depend_on_the_clock(small_blocks, monkeypatch):
     usual = search(64)
     monkeypatch.setattr(jaxes._driver.scheduler, "_CHUNK_SECONDS", 1e-4)
-    assert_trees_equal(search(64).state, usual.state)
+    chex.assert_trees_all_equal(search(64).state, usual.state)
 
 
 def test_finished_trials_stop_costing(small_blocks):

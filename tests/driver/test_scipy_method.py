@@ -8,7 +8,7 @@ from scipy import optimize, sparse
 
 import jaxes
 from jaxes._core.status import CONVERGED
-from jaxes._driver.scipy_constraints import read_constraints
+from jaxes._tools.scipy_constraints import read_constraints
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -4,13 +4,13 @@ import json
 import shutil
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxes
-from tests.helpers import assert_trees_equal
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 FOLDER = Path(__file__).parents[1] / "data" / "searches-v2"
@@ -147,5 +147,5 @@ def test_a_search_of_arrays_that_are_no_parameters_goes_on_as_it_began(tmp_path)
 
     es = jaxes.snes()
     state = jaxes.load(FOLDER.with_name("all-arrays-state-v2.jaxes"), like=es.init(jax.random.key(0), MODEL))
-    assert_trees_equal(es.best(state), (stored.x, stored.fun))
+    chex.assert_trees_all_equal(es.best(state), (stored.x, stored.fun))
     assert es.best(jaxes.run(es, loss, state, 50)[0])[1] < stored.fun

@@ -2,6 +2,7 @@
 
 import math
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ import jaxes
 from jaxes import Status
 from jaxes._core.status import CONVERGED
 from jaxes._driver.starts import Starts
-from tests.helpers import assert_trees_equal, sphere
+from tests.helpers import sphere
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("success")]
 
@@ -230,7 +231,7 @@ def test_a_history_function_sees_every_kind_of_run_and_changes_none(jit):
         jaxes.minimize(fun, np.zeros(2), max_evals=2500, history=history, jit=jit)
         for history in (False, record)
     )
-    assert_trees_equal(*((r.x, r.nfev, r.restarts, r.status) for r in (watched, plain)))
+    chex.assert_trees_all_equal(*((r.x, r.nfev, r.restarts, r.status) for r in (watched, plain)))
     xs, values = watched.history.xs, watched.history["values"]
     assert xs.shape[1:] == (12, 2) and np.isnan(xs[0, 6:]).all() and not np.isnan(xs[:, :6]).any()
     np.testing.assert_allclose(np.apply_along_axis(fun, 2, xs), values, atol=1e-20, rtol=1e-6)

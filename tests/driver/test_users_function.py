@@ -17,7 +17,7 @@ from jax import lax
 from scipy.optimize import rosen
 
 import jaxes
-from jaxes._driver.program import Program
+from jaxes._backend.traced_function import TracedFunction
 from tests.helpers import sphere
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("users function")]
@@ -307,7 +307,7 @@ def test_a_program_keeps_its_effects_and_drops_what_no_output_needs():
         jax.debug.print("{}", jnp.cos(x))
         return jnp.sin(x), jnp.tan(x)
 
-    primitives = Program.trace(lambda x: function(x)[0], np.ones(2)).code.primitives
+    primitives = TracedFunction.trace(lambda x: function(x)[0], np.ones(2)).code.primitives
     assert {"sin", "cos"} <= primitives
     assert "tan" not in primitives
 

@@ -7,8 +7,9 @@ import pytest
 import scipy.linalg
 import scipy.stats
 
+from jaxes._backend.lapack import axes_by_eigh, product_of_reflections
 from jaxes._math import box, covariance, linalg, nes, paths, ranks, smoothing
-from jaxes._math.exponential import exponential_change
+from jaxes._strategies.nes._exponential import exponential_change
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -59,7 +60,7 @@ def test_norm_holds_at_the_ends_of_float32():
 @pytest.mark.parametrize("condition", [1, 1e14, np.inf])
 def test_the_product_of_reflections_is_the_q_of_lapack(shape, condition):
     matrix = np.random.default_rng(0).normal(size=shape) * condition ** -np.linspace(0, 1, shape[1])
-    np.testing.assert_allclose(linalg.product_of_reflections(matrix), np.linalg.qr(matrix)[0], atol=1e-12)
+    np.testing.assert_allclose(product_of_reflections(matrix), np.linalg.qr(matrix)[0], atol=1e-12)
 
 
 @pytest.mark.parametrize(("dtype", "condition"), [("float64", 1), ("float64", 1e12), ("float32", 1e5)])
@@ -67,7 +68,7 @@ def test_axes_by_eigh_keep_singular_values_whose_squares_are_lost_in_rounding(dt
     left, right = np.linalg.qr(np.random.default_rng(0).normal(size=(2, 12, 12)))[0]
     sizes = np.geomspace(1, 1 / condition, 12)
     with jax.default_matmul_precision("highest"):  # as in every refresh
-        axes, found = jax.device_get(linalg.axes_by_eigh((left * sizes @ right).astype(dtype)))
+        axes, found = jax.device_get(axes_by_eigh((left * sizes @ right).astype(dtype)))
     close = functools.partial(np.testing.assert_allclose, rtol=0, atol=4 * len(sizes) * np.finfo(dtype).eps)
     close(found, sizes)
     close(axes.T @ axes, np.eye(12))

@@ -4,7 +4,7 @@ import pytest
 import scipy.special
 import scipy.stats
 
-from jaxes._math import noise
+from jaxes._backend import noise
 
 
 def test_every_bin_has_its_quantile():

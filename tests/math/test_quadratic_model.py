@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxes._math.linalg import solve_positive
-from jaxes._math.quadratic_model import bfgs, minimum_within
+from jaxes._backend.lapack import solve_positive
+from jaxes._strategies.local._quadratic_model import bfgs, minimum_within
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

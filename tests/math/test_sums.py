@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxes._math import sums
+from jaxes._backend import sums
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 from jax.extend.random import threefry_2x32
 
-from jaxes._math import threefry
+from jaxes._backend import threefry
 
 KEYS = np.array([[0x13198A2E, 0x03707344], [0, 0], [2**32 - 1, 2**32 - 1]], np.uint32)
 

@@ -1,12 +1,12 @@
 """Telling points that were clipped to a box."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxes
-from tests.helpers import assert_trees_close
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -92,4 +92,4 @@ def test_a_workers_points_widen_the_search_as_its_own_would():
         xs, _ = es.ask(shared)
         shared = es.tell(shared, xs[:, 0], xs=xs)
     assert es.std(own)[0] > 1e-4
-    assert_trees_close(es.std(shared), es.std(own), rtol=1e-6)
+    chex.assert_trees_all_close(es.std(shared), es.std(own), rtol=1e-6)

@@ -9,6 +9,7 @@ import pickle
 import re
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ from jaxes._core.stop import Rules
 from jaxes._driver import chunk
 from jaxes._driver.shapes import shapes_of
 from jaxes._driver.step import Calling, batched
-from tests.helpers import assert_stays_finite, assert_trees_close, assert_trees_equal, drive
+from tests.helpers import assert_stays_finite, drive
 from tests.subjects import RELATIVES, subject_for
 
 STEPS = 24  # past the first refresh of every method
@@ -118,7 +119,7 @@ def test_counts_and_best_point_match_what_was_told(case):
 
 def test_asking_is_pure(case):
     state = case.drive(case.init(), 3)
-    assert_trees_equal(case.es.ask(state)[0], case.es.ask(state)[0])
+    chex.assert_trees_all_equal(case.es.ask(state)[0], case.es.ask(state)[0])
 
 
 def test_nested_vmap_of_scan_with_a_swept_option_matches_single_loops(case):
@@ -133,7 +134,7 @@ def test_nested_vmap_of_scan_with_a_swept_option_matches_single_loops(case):
         es = case.make(SWEEP[i])
         alone, lane = case.drive(case.init(seed, es), es=es), jax.tree.map(lambda a: a[i, seed], batch)  # noqa: B023
         assert es.evaluations(lane) == es.evaluations(alone)
-        assert_trees_close(
+        chex.assert_trees_all_close(
             (es.mean(lane), es.best(lane)), (es.mean(alone), es.best(alone)), rtol=1e-6, atol=1e-9
         )
 
@@ -150,14 +151,14 @@ def test_nan_and_inf_both_rank_last_and_harm_nothing(case):
     states = [spoil(bad) for bad in (np.inf, np.nan, -np.nan)]
     assert_stays_finite(case.init(), states[0])
     assert np.all(np.isfinite(case.es.best(states[0])[1]))
-    assert_trees_equal(states[0], states[1])
-    assert_trees_equal(states[0], states[2])
+    chex.assert_trees_all_equal(states[0], states[1])
+    chex.assert_trees_all_equal(states[0], states[2])
 
 
 def test_only_the_order_of_the_values_matters(case):
     plain, squared = case.drive(case.init()), case.drive(case.init(), change=lambda f, _: 3 * f**2 + 1)
     if case.subject.by_rank:
-        assert_trees_equal(case.es.mean(plain), case.es.mean(squared))
+        chex.assert_trees_all_equal(case.es.mean(plain), case.es.mean(squared))
     else:
         assert_stays_finite(case.init(), squared)
 
@@ -167,7 +168,9 @@ def test_unchanged_rows_of_xs_are_ordinary_samples(case):
     xs, pending = es.ask(state)
     values = np.asarray(case.evaluate(xs))
     plain, with_xs = es.tell(pending, values), es.tell(pending, values, xs=xs)
-    assert_trees_close((es.mean(plain), es.std(plain)), (es.mean(with_xs), es.std(with_xs)), rtol=1e-9)
+    chex.assert_trees_all_close(
+        (es.mean(plain), es.std(plain)), (es.mean(with_xs), es.std(with_xs)), rtol=1e-9
+    )
 
 
 def test_pickled_strategy_and_state_go_on_alike_and_compile_nothing(case, compilations):
@@ -177,7 +180,7 @@ def test_pickled_strategy_and_state_go_on_alike_and_compile_nothing(case, compil
     compilations.clear()
     assert es == case.es
     assert hash(es) == hash(case.es)
-    assert_trees_equal(case.drive(copy, 3, es), expected)
+    chex.assert_trees_all_equal(case.drive(copy, 3, es), expected)
     other = case.make(SWEEP[1])
     case.drive(case.init(7, other), 3, other)
     assert not compilations

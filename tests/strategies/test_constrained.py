@@ -1,5 +1,6 @@
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.stats
 
 import jaxes
 from jaxes import problems
-from tests.helpers import assert_trees_close, drive, sphere
+from tests.helpers import drive, sphere
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 G09 = dataclasses.replace(problems.cec2006(9), x0=np.zeros(7), sigma0=1.0)
@@ -117,7 +118,9 @@ def test_eps_mag_es_starts_from_its_best_uniform_points_with_the_level_of_the_pa
     state, level = es.tell(pending, values), np.sort(violations)[:180].mean()
     best = np.lexsort((values, np.where(violations <= level, 0, violations)))[:66]
     expected = xs[best].mean(axis=0), level, (5 + np.log(level / 2)) / np.log(20)
-    assert_trees_close((es.mean(state), state.model.first_level, state.model.power), expected, rtol=1e-12)
+    chex.assert_trees_all_close(
+        (es.mean(state), state.model.first_level, state.model.power), expected, rtol=1e-12
+    )
 
 
 @pytest.mark.slow

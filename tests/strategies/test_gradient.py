@@ -2,6 +2,7 @@
 
 import inspect
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ import optax
 import pytest
 
 import jaxes
-from tests.helpers import assert_trees_equal, sphere
+from tests.helpers import sphere
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -42,7 +43,7 @@ def test_an_optimiser_with_a_key_resumes_from_a_checkpoint(tmp_path):
     search(640, checkpoint=tmp_path / "search")
     resumed = search(3200, checkpoint=tmp_path / "search")
     assert sphere(resumed.mean) < 0.01
-    assert_trees_equal(resumed.mean, search(3200).mean)
+    chex.assert_trees_all_equal(resumed.mean, search(3200).mean)
 
 
 @pytest.mark.parametrize(

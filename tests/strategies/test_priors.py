@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 import jaxes
 from jaxes._core.strategy import bind
 from jaxes._math.paths import chi
-from tests.helpers import assert_trees_close, drive, sphere
+from tests.helpers import drive, sphere
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 SIGMA0 = np.array([0.5, 1.0, 2.0, 1.0, 0.3])
@@ -58,7 +59,9 @@ def test_map_igo_with_the_papers_prior_makes_the_rank_one_update_and_the_momentu
 
 def test_map_igo_with_a_flat_prior_is_the_rank_mu_update():
     states = [drive(es, start(es), sphere, 20) for es in (jaxes.map_igo(), jaxes.rank_mu_cma_es())]
-    assert_trees_close(*[(state.model.mean, covariance_of(state)) for state in states], atol=1e-12)
+    chex.assert_trees_all_close(
+        *[(state.model.mean, covariance_of(state)) for state in states], atol=1e-12, rtol=1e-7
+    )
     assert np.abs(covariance_of(states[0]) - np.diag(SIGMA0**2)).max() > 0.1
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 import jaxes
-from jaxes._driver.compiling import compiled
+from jaxes._backend.compile_options import compiled
 from tests.subjects import kind_of
 
 NEVER = -np.inf

@@ -4,6 +4,7 @@ Unless a test says otherwise, d = 10, x0 = 3 and sigma0 = 1. The usual run takes
 `-m slow` the others.
 """
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ import pytest
 import jaxes
 from jaxes import Status
 from jaxes._core.status import CONVERGED
-from tests.helpers import assert_stays_finite, assert_trees_equal
+from tests.helpers import assert_stays_finite
 from tests.stress.course import NEVER, Case, make, outcomes, side_by_side, start
 from tests.subjects import kind_of
 
@@ -115,7 +116,7 @@ def test_an_optimum_a_million_away(name, dtype):
 @methods("continuous", "constrained")
 def test_an_integer_start(name, dtype):
     seen = check_solved(name, dtype, Case(integer_start=True))
-    assert_trees_equal(seen, outcomes(name, dtype, Case()))
+    chex.assert_trees_all_equal(seen, outcomes(name, dtype, Case()))
 
 
 @methods()
@@ -209,7 +210,7 @@ def test_a_poisoned_trial_leaves_the_bits_of_its_neighbours(name):
         return jax.tree.map(lambda leaf: leaf[::2], seen.last)
 
     for poison in poisons:
-        assert_trees_equal(neighbours(poison), neighbours({}))
+        chex.assert_trees_all_equal(neighbours(poison), neighbours({}))
 
 
 @pytest.mark.slow

@@ -9,7 +9,8 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from jaxes._core import count, memory
+from jaxes._backend import memory
+from jaxes._core import count
 from jaxes._core.stop import Rules, judge
 from jaxes._core.strategy import bind
 from jaxes._driver.history import LENGTH

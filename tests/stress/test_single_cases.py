@@ -3,6 +3,7 @@
 Those about boxes, constraints, checkpoints, devices and tracing are tested beside their features.
 """
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
-from tests.helpers import assert_stays_finite, assert_trees_equal, drive, sphere
+from tests.helpers import assert_stays_finite, drive, sphere
 from tests.subjects import kind_of, subject_for
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -112,7 +113,7 @@ def test_asking_twice_changes_nothing():
     es = jaxes.snes()
     state = es.init(KEY, np.full(10, 3.0))
     (xs, pending), _ = es.ask(state), es.ask(state, key=jax.random.key(1))
-    assert_trees_equal(
+    chex.assert_trees_all_equal(
         es.tell(pending, np.sum(np.square(xs), axis=1)).model, drive(es, state, sphere, 1).model
     )
 

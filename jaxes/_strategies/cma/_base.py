@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.lapack import solve, solve_lower
 from jaxes._core import options
 from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
@@ -49,7 +50,7 @@ class Factored(Gaussian):
         return z @ model.cov.shaping
 
     def whiten(self, model: Any, y: Array) -> Array:
-        return (linalg.solve if self.symmetric else linalg.solve_lower)(model.cov.factor, y)
+        return (solve if self.symmetric else solve_lower)(model.cov.factor, y)
 
     def std(self, model: Any) -> Array:
         return model.sigma * model.cov.lengths
@@ -137,6 +138,6 @@ class CovarianceAdaptation(Factored):
             updates=updates,
         )
 
-    def witnesses(self, model: Any) -> Any:
+    def must_be_finite(self, model: Any) -> Any:
         # Every z enters the mean, if only with weight 0, and finite z of bounded length keep K finite.
         return model.mean, model.sigma, model.sigma_path, model.cov.path

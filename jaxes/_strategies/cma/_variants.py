@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.lapack import cholesky
 from jaxes._core.layout import Layout
-from jaxes._core.method import Sample
-from jaxes._math import covariance, linalg
-from jaxes._math.learning_rate import Rate, adapt, first_rate
+from jaxes._core.method import Sample, Stopping
+from jaxes._math import covariance
 from jaxes._strategies._selection import sample_weights
 from jaxes._strategies.cma._base import CovarianceAdaptation
+from jaxes._strategies.cma._learning_rate import Rate, adapt, first_rate
 
 _BETA_MEAN, _BETA_COV = 0.1, 0.03
 
@@ -45,7 +46,7 @@ class Model(NamedTuple):
 class RateAdapted(CMAES):
     """The usual update is a proposal, of which only a part is taken."""
 
-    patience = 100  # the rates fall to about its inverse on a rugged objective
+    stopping = Stopping(patience=100)  # the rates fall to about its inverse on a rugged objective
 
     def __init__(self, layout: Layout, **settings: Any) -> None:
         settings["gap"] = 1  # so that K = I before each update
@@ -63,7 +64,7 @@ class RateAdapted(CMAES):
         cov_rate = adapt(model.cov_rate, change / math.sqrt(2), _BETA_COV)
 
         recent = model.cov.recent + cov_rate.value * change
-        size = jnp.exp(jnp.mean(jnp.log(jnp.diagonal(linalg.cholesky(recent)))))  # det^(1 / 2d)
+        size = jnp.exp(jnp.mean(jnp.log(jnp.diagonal(cholesky(recent)))))  # det^(1 / 2d)
         return proposal._replace(
             mean=model.mean + mean_rate.value * self.c_m * model.sigma * self.shape(model, z_w),
             sigma=model.sigma * (size * model.mean_rate.value / mean_rate.value),

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxes._backend.tracing import is_traced
 from jaxes._core import options
 from jaxes._core.strategy import Strategy
 from jaxes._math.paths import Scalar
@@ -13,7 +14,7 @@ from jaxes._strategies.cma._variants import CMAES, RateAdapted
 
 
 def _read_correlation(matrix: Any) -> Any:
-    if matrix is None or options.is_traced(matrix):
+    if matrix is None or is_traced(matrix):
         return matrix
     matrix = np.asarray(matrix, float)
     square = matrix.ndim == 2 and matrix.shape == matrix.T.shape and np.isfinite(matrix).all()

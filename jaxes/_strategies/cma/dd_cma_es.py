@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend.lapack import eigh, principal_axes
 from jaxes._core import options
 from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
@@ -122,11 +123,11 @@ class DiagonalDecoding(Gaussian):
 
     def refresh(self, model: Model) -> Model:
         # C itself is never formed, since its condition number is the square of its root's.
-        values, vectors = linalg.eigh(model.recent)
+        values, vectors = eigh(model.recent)
         values *= 0.75 / jnp.maximum(-values[0], 0.75)
         factor = model.root @ (vectors * jnp.sqrt(1 + values)[None, :])
         lengths = linalg.row_lengths(factor)
-        axes, sizes = linalg.principal_axes(factor / lengths[:, None])
+        axes, sizes = principal_axes(factor / lengths[:, None])
         return _rescaled(model, lengths)._replace(
             root=linalg.weighted_outer(sizes, axes.T, axes.T),
             inverse=linalg.weighted_outer(1 / sizes, axes.T, axes.T),
@@ -134,7 +135,7 @@ class DiagonalDecoding(Gaussian):
             damping=jnp.maximum(1, sizes[0] / sizes[-1] - 1),
         )
 
-    def witnesses(self, model: Model) -> Model:
+    def must_be_finite(self, model: Model) -> Model:
         return model._replace(root=self.zeros(), inverse=self.zeros(), recent=self.zeros())
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxes._core import options
 from jaxes._core.layout import Layout
-from jaxes._core.method import Sample
+from jaxes._core.method import Sample, Widening
 from jaxes._core.strategy import Strategy
 from jaxes._math import one_plus_one
 from jaxes._math.one_plus_one import Parent
@@ -17,7 +17,8 @@ from jaxes._strategies._rooted import Rooted
 
 class OnePlusOne(Rooted):
     size = 1
-    stalls_on_rounding = True
+    accepts = ()
+    widening = Widening(stalls_on_rounding=True)
 
     def __init__(
         self, layout: Layout, *, active: bool, d_sigma: Array | None, c_c: Array | None, c_1: Array | None
@@ -46,7 +47,7 @@ class OnePlusOne(Rooted):
     def forget(self, model: Parent) -> Parent:
         return one_plus_one.forget_values(model)
 
-    def witnesses(self, model: Parent) -> Any:
+    def must_be_finite(self, model: Parent) -> Any:
         return model.mean, model.sigma, model.lengths, model.whitened
 
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend import sums
 from jaxes._core import options
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math import linalg, paths, sums
+from jaxes._math import linalg, paths
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, effective_size, positive_weights, rank
 from jaxes._strategies._restricted import Diagonal

@@ -59,7 +59,9 @@ class Interior(Constrained):
 
     def held(self, points: Array) -> Array:
         """The points, with the coordinates that the box fixes in their places."""
-        return self.constraints.pinned(jnp.where((self.lower == self.upper)[None], self.lower[None], points))
+        return self.constraints.computed_once(
+            jnp.where((self.lower == self.upper)[None], self.lower[None], points)
+        )
 
     def examine(self, points: Array, wanted: Array) -> tuple[Array, Array]:
         """All inequalities for each row, and the calls. `ineq` sees no point outside the box."""
@@ -89,9 +91,9 @@ class Interior(Constrained):
             foreign=drawn.foreign,
         )
 
-    def adopt(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
+    def inject(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
         old, drawn = sample.noise, sample.noise.noise
-        adopted = super().adopt(model, Sample(drawn.points, drawn.steps), points, edited)
+        adopted = super().inject(model, Sample(drawn.points, drawn.steps), points, edited)
         values, calls = self.examine(adopted.points, edited)
         values = jnp.where(edited[:, None], values, old.values)
         return self.offer(model, adopted, values, old.calls + calls, edited | active_rows(sample))

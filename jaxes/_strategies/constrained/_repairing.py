@@ -6,12 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.batching import lazily
 from jaxes._core import options
 from jaxes._core.constraints import unchecked
 from jaxes._core.gaussian import Steps
 from jaxes._core.method import Sample
-from jaxes._math import linalg, repair
-from jaxes._math.batching import lazily
+from jaxes._math import linalg
+from jaxes._strategies.constrained import _repair
 from jaxes._strategies.constrained._base import Constrained
 
 
@@ -27,8 +28,8 @@ class Repairing(Constrained):
 
     def reflect(self, points: Array) -> Array:
         """The points, inside the box."""
-        return self.constraints.pinned(
-            repair.reflect(points, self.lower, self.upper) if self.boxed else points
+        return self.constraints.computed_once(
+            _repair.reflect(points, self.lower, self.upper) if self.boxed else points
         )
 
     def jacobians(self, model: Any, points: Array, values: Array, rows: Array) -> tuple[Array, int]:
@@ -39,7 +40,7 @@ class Repairing(Constrained):
     def newton(self, model: Any, points: Array, jacobians: Array, residuals: Array) -> Array:
         """The points after a Newton step that leaves fixed coordinates alone, inside the box."""
         sigma = jnp.where(self.upper > self.lower, model.sigma, 0)
-        return self.reflect(points + repair.newton_steps(jacobians, residuals, sigma))
+        return self.reflect(points + _repair.newton_steps(jacobians, residuals, sigma))
 
     def back_calculated(
         self, model: Any, drawn: Sample, points: Array, wanted: Array | bool = True
@@ -60,8 +61,8 @@ class Repairing(Constrained):
         shrink = linalg.shortening(steps.z, math.sqrt(steps.z.shape[1]) + 5)
         return Steps(shrink * steps.z, shrink * steps.y)
 
-    def adopt(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
-        adopted = super().adopt(model, unchecked(sample), points, edited)
+    def inject(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
+        adopted = super().inject(model, unchecked(sample), points, edited)
         return self.checked(adopted, *self.constraints.rechecked(sample.noise, adopted.points, edited))
 
     def checked(self, sample: Sample, values: Array, calls: Array) -> Sample:

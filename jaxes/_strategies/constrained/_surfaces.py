@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend.lapack import orthonormalize
+from jaxes._backend.tracing import is_traced
 from jaxes._core.layout import Layout
-from jaxes._core.options import is_traced, number
-from jaxes._math import linalg, linear_system, repair
+from jaxes._core.options import number
+from jaxes._math import linear_system
+from jaxes._strategies.constrained import _repair
 
 
 class Linear(NamedTuple):
@@ -85,7 +88,7 @@ class Surfaces:
     def first_steps(self, sigma: Array) -> tuple[Array | None, Array]:
         """The basis of the null space in units of `sigma`, if there is one, and the first matrix of steps."""
         if self.linear is not None:
-            basis = linalg.orthonormalize(self.linear.null_space * (jnp.max(sigma) / sigma)[:, None])
+            basis = orthonormalize(self.linear.null_space * (jnp.max(sigma) / sigma)[:, None])
             return basis, basis
         return None, jnp.eye(len(sigma), dtype=sigma.dtype) if self.ellipsoid is None else self.ellipsoid.root
 
@@ -106,4 +109,4 @@ class Surfaces:
 
     def onto_ellipsoid(self, points: Array) -> Array:
         """Each row, scaled onto the ellipsoid."""
-        return repair.onto_ellipsoid(points, self.ellipsoid.form, self.ellipsoid.level)
+        return _repair.onto_ellipsoid(points, self.ellipsoid.form, self.ellipsoid.level)

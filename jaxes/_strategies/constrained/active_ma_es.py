@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxes._backend.batching import select
 from jaxes._core import options
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math import control, paths
 from jaxes._math import matrix_adaptation as ma
-from jaxes._math.batching import select
+from jaxes._math import paths
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, rank
 from jaxes._strategies.constrained._interior import Interior, interior_options
@@ -33,6 +33,8 @@ class Model(NamedTuple):
 
 class ActiveMAES(Interior):
     """The last row of a sample is the mean. It is active when the mean's value is not yet known."""
+
+    accepts = ("popsize", "bounds", "ineq")
 
     def __init__(self, layout: Layout, *, popsize: int | None, **others: Any) -> None:
         super().__init__(layout, **others)
@@ -118,9 +120,7 @@ class ActiveMAES(Interior):
         def shorten(matrix: Array, normal: Array) -> tuple[Array, None]:
             return matrix - self.beta * jnp.outer(matrix @ normal, normal), None  # (49)
 
-        matrix, _ = control.scan(
-            shorten, model.matrix, jnp.where(jnp.any(violated, axis=0)[:, None], normals, 0)
-        )
+        matrix, _ = lax.scan(shorten, model.matrix, jnp.where(jnp.any(violated, axis=0)[:, None], normals, 0))
         return self.with_matrix(model._replace(normals=normals), matrix)
 
     def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:
@@ -133,7 +133,7 @@ class ActiveMAES(Interior):
             value=jnp.full_like(model.value, jnp.inf), evaluated=jnp.zeros_like(model.evaluated)
         )
 
-    def witnesses(self, model: Model) -> Any:
+    def must_be_finite(self, model: Model) -> Any:
         return model.mean, model.sigma, model.lengths, model.path, model.normals
 
     def checks(self, before: Model, sample: Sample, after: Model) -> Array:

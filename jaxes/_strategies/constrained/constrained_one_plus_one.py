@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.batching import select
 from jaxes._core.layout import Layout
-from jaxes._core.method import Sample
+from jaxes._core.method import Sample, Widening
 from jaxes._core.strategy import Strategy
 from jaxes._math import linalg, one_plus_one
-from jaxes._math.batching import select
 from jaxes._math.linalg import row_lengths
 from jaxes._math.one_plus_one import Parent
 from jaxes._math.paths import Scalar
@@ -35,8 +35,9 @@ class Model(NamedTuple):
 
 class ConstrainedOnePlusOne(Interior):
     size = 1
-    stalls_on_rounding = True
-    freezes_coordinates = True  # it shrinks along each constraint that it meets
+    accepts = ("bounds", "ineq")
+    # It shrinks along each constraint that it meets.
+    widening = Widening(stalls_on_rounding=True, freezes_coordinates=True)
 
     def __init__(self, layout: Layout, **options: Any) -> None:
         super().__init__(layout, **options)
@@ -86,7 +87,7 @@ class ConstrainedOnePlusOne(Interior):
     def forget(self, model: Model) -> Any:
         return Model(*one_plus_one.forget_values(Parent(*model[:-1])), model.seeking)
 
-    def witnesses(self, model: Model) -> Any:
+    def must_be_finite(self, model: Model) -> Any:
         return model.mean, model.sigma, model.lengths, model.whitened
 
 

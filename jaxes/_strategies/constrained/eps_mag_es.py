@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.batching import lazily, select
 from jaxes._core import options
 from jaxes._core.box import box_options
 from jaxes._core.constraints import equality_options, function_option
 from jaxes._core.layout import Layout
-from jaxes._core.method import Sample
+from jaxes._core.method import Sample, Stopping
 from jaxes._core.strategy import Strategy
 from jaxes._math import matrix_adaptation as ma
-from jaxes._math import paths, repair
-from jaxes._math.batching import lazily, select
+from jaxes._math import paths
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
 from jaxes._strategies._selection import selection_options
+from jaxes._strategies.constrained import _repair
 from jaxes._strategies.constrained._repairing import Repairing, jacobian_option
 
 _FIRST_SHARE = 0.9  # theta_t: the first level is the mean violation of this share of the first points
@@ -41,7 +42,8 @@ class Model(NamedTuple):
 
 
 class EpsMAgES(Repairing):
-    patience = 8  # the best feasible point may stand still until the level has reached 0
+    accepts = ("popsize", "bounds", "ineq", "eq")
+    stopping = Stopping(patience=8)  # the best feasible point may stand still until the level has reached 0
 
     def __init__(
         self,
@@ -85,7 +87,7 @@ class EpsMAgES(Repairing):
         points, everyone = self.reflect(drawn.points), jnp.ones(self.size, bool)
         if self.uniform_start and self.boxed:
             points = lazily(model.updates < 0, lambda near: self._uniform(near, drawn.noise.z), points)
-            points = self.constraints.pinned(points)
+            points = self.constraints.computed_once(points)
         values, calls = self.constraints.values(points, everyone), self.constraints.calls(everyone)
         if self.constraints.size:
             due = (model.updates >= 0) & (model.updates % self.dim == 0)
@@ -100,7 +102,7 @@ class EpsMAgES(Repairing):
         uniform = (1 - share) * self.lower[None] + share * self.upper[None]
         return self.into_box(jnp.where(closed[None], uniform, points))
 
-    def _repaired(self, model: Model, points: Array, values: Array, picked: Array) -> repair.Repaired:
+    def _repaired(self, model: Model, points: Array, values: Array, picked: Array) -> _repair.Repaired:
         def needs(values: Array) -> Array:
             return self.constraints.violation(values) > 0
 
@@ -111,7 +113,7 @@ class EpsMAgES(Repairing):
             ), calls + 1  # (59)
 
         evaluate, chosen = self.constraints.values, picked & needs(values)
-        return repair.repair(
+        return _repair.repair(
             points, values, chosen, needs=needs, move=move, evaluate=evaluate, most=self.repair_steps
         )
 

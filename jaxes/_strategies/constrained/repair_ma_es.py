@@ -8,6 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend.batching import lazily, select
+from jaxes._backend.lapack import solve
+from jaxes._backend.noise import normal
+from jaxes._backend.tracing import is_traced
 from jaxes._core import options
 from jaxes._core.box import box_options
 from jaxes._core.constraints import DEFAULT_EQ_TOL, equality_options, total_miss
@@ -15,13 +19,12 @@ from jaxes._core.gaussian import Steps
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math import linalg, paths, repair
+from jaxes._math import linalg, paths
 from jaxes._math import matrix_adaptation as ma
-from jaxes._math.batching import lazily, select
-from jaxes._math.noise import normal
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
 from jaxes._strategies._selection import population, selection_options
+from jaxes._strategies.constrained import _repair
 from jaxes._strategies.constrained._repairing import Repairing, jacobian_option
 from jaxes._strategies.constrained._surfaces import Surfaces, read_ellipsoid, read_linear
 
@@ -40,6 +43,8 @@ class Model(NamedTuple):
 
 
 class RepairMAES(Repairing):
+    accepts = ("popsize", "bounds", "eq", "linear", "ellipsoid")
+
     def __init__(
         self,
         layout: Layout,
@@ -76,8 +81,8 @@ class RepairMAES(Repairing):
 
     def _solved(self, model: Model, d: Array) -> Array:
         if model.basis is None:
-            return linalg.solve(model.matrix, d)
-        return linalg.solve(model.basis.T @ model.matrix, d @ model.basis)
+            return solve(model.matrix, d)
+        return solve(model.basis.T @ model.matrix, d @ model.basis)
 
     def whiten(self, model: Model, y: Array) -> Array:
         return self._solved(model, y) if model.inverse is None else y @ model.inverse.T
@@ -113,7 +118,7 @@ class RepairMAES(Repairing):
         values, calls = evaluate(points, everyone), jnp.zeros(len(points), jnp.int32)
         if values.size:
             # Every point takes a step, however near it is, or selection would live off the tolerance.
-            points, values, calls = repair.repair(
+            points, values, calls = _repair.repair(
                 points, values, everyone, needs=needs, move=move, evaluate=evaluate, most=self.repair_steps
             )
         return points, values[:, known:], self.constraints.calls(everyone) * (1 + calls)
@@ -147,7 +152,7 @@ class RepairMAES(Repairing):
     def _with_inverse(self, model: Model) -> Model:
         """The evolved inverse (46). It is solved for afresh if M has changed too much for that."""
         assert model.inverse is not None
-        inverse = repair.evolve_inverse(model.inverse, model.matrix)
+        inverse = _repair.evolve_inverse(model.inverse, model.matrix)
         error = inverse @ model.matrix - jnp.eye(self.free, dtype=self.dtype)
         lost = ~(jnp.sum(error**2) < 1e-2)
         return model._replace(inverse=lazily(lost, lambda _: self._solved(model, self.identity()).T, inverse))
@@ -206,7 +211,7 @@ def repair_ma_es(
     static["repair_steps"] = options.whole("repair_steps", options.or_default(repair_steps, 20))
     static["inverse"] = options.choice("inverse", inverse, ("exact", "evolved"))
     numeric = equality_options(eq, eq_tol) | box_options(lower, upper)
-    slack = math.inf if options.is_traced(eq_tol) else np.max(options.or_default(eq_tol, DEFAULT_EQ_TOL))
+    slack = math.inf if is_traced(eq_tol) else np.max(options.or_default(eq_tol, DEFAULT_EQ_TOL))
     numeric |= {"linear": read_linear(linear, slack), "ellipsoid": read_ellipsoid(ellipsoid)}
     numeric["back_calculate"] = options.flag("back_calculate", back_calculate)
     return Strategy("repair-ma-es", RepairMAES, static, numeric)

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend.noise import mirror
+from jaxes._backend.tracing import is_key, is_traced
 from jaxes._core import options
 from jaxes._core.gaussian import Steps
 from jaxes._core.generation import full_precision
 from jaxes._core.layout import Layout
-from jaxes._core.method import Sample
-from jaxes._core.parameters import is_key
+from jaxes._core.method import Sample, Sliced
 from jaxes._core.start import KEY_IMPL
-from jaxes._math import control, smoothing
+from jaxes._math import smoothing
 from jaxes._math.nes import default_even_popsize
-from jaxes._math.noise import mirror
 from jaxes._strategies._restricted import Diagonal
 
 
@@ -43,7 +43,7 @@ def _restored(leaf: Array, like: Any) -> Array:
     return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if is_key(like) else leaf
 
 
-class GradientEstimator(Diagonal):
+class GradientEstimator(Diagonal, Sliced):
     mirrored = True
 
     def __init__(
@@ -70,7 +70,6 @@ class GradientEstimator(Diagonal):
         # The optimiser sees the user's pytree, so that masks and partitions work, but in full precision.
         self.tree = dataclasses.replace(layout, dtypes=(self.dtype,) * len(layout.dtypes))
 
-    @control.nested()
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         try:
             state = jax.tree.map(_stored, self.optimizer.init(self.tree.unravel(mean)))
@@ -104,16 +103,14 @@ class GradientEstimator(Diagonal):
         return Sample(points, Seeds(jnp.tile(keys, (2, 1))))
 
     def rows(self, model: Model, sample: Sample, indices: Array) -> Array:
-        if not isinstance(sample.noise, Seeds):
-            return sample.points[indices]
         signs = self.constant(jnp.where(indices < self.size // 2, 1, -1))
         return model.mean + model.sigma * (signs[:, None] * self._noise(sample.noise.keys[indices]))
 
-    def adopt(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
+    def inject(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
         if isinstance(sample.noise, Seeds):
             z = mirror(self._noise(sample.noise.keys[: self.size // 2]))
             sample = sample._replace(noise=Steps(z, z))
-        return super().adopt(model, sample, points, edited)
+        return super().inject(model, sample, points, edited)
 
     def utilities(self, fitness: Array) -> Array:
         """What stands for the values in the estimates. It sums to 0."""
@@ -134,7 +131,6 @@ class GradientEstimator(Diagonal):
             return part(sample.noise.z[: self.size // 2], smoothing.pair_weights(utilities))
         return part(sample.noise.z, jnp.tile(utilities[:, None] / self.size, 2))
 
-    @control.nested()
     def descend(self, model: Model, slope: Array, fitness: Array) -> Model:
         """Hand the gradient `slope / sigma` to the optimiser, and move sigma along its schedule."""
         gradient = slope if self.relative else slope / model.sigma
@@ -160,7 +156,7 @@ class GradientEstimator(Diagonal):
         usable = jnp.isfinite(ratio) & (ratio > -1e-6)  # a decay to 0 may overshoot by its rounding
         return jnp.where(usable, jnp.maximum(ratio, float(jnp.finfo(self.dtype).eps)), 0)
 
-    def witnesses(self, model: Model) -> Any:
+    def must_be_finite(self, model: Model) -> Any:
         # Some optimisers start with an infinity in their state, such as the best value so far.
         return model.mean, model.sigma, [leaf for leaf in jax.tree.leaves(model.optimizer) if leaf.ndim]
 
@@ -177,7 +173,7 @@ def _check_schedule(schedule: Any) -> None:
         ) from error
     with jax.ensure_compile_time_eval():
         first = schedule(jnp.asarray(step))
-    if not options.is_traced(first) and not np.all(np.isfinite(first) & (np.asarray(first) > 0)):
+    if not is_traced(first) and not np.all(np.isfinite(first) & (np.asarray(first) > 0)):
         raise ValueError(
             f"sigma_schedule must be positive and finite at step 0, not {first}: the spread is sigma0 * "
             "schedule(t) / schedule(0). To warm up, start above 0 and pass the first spread as sigma0: "

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxes._core import options
 from jaxes._core.layout import Layout
-from jaxes._core.method import Sample
+from jaxes._core.method import Sample, Widening
 from jaxes._core.strategy import Strategy
 from jaxes._math.linalg import norm
 from jaxes._math.paths import Scalar
@@ -20,7 +20,7 @@ class PGPE(GradientEstimator):
         super().__init__(layout, **shared)
         self.sigma_rate, self.max_change = sigma_rate, max_change
         if self.relative and self.schedule is None:  # mirrored pairs see no reason to widen on a slope
-            self.slope_growth = self.constant(jnp.where(sigma_rate > 0, 1, jnp.inf))
+            self.widening = Widening(slope_growth=self.constant(jnp.where(sigma_rate > 0, 1, jnp.inf)))
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         utilities = self.utilities(fitness)

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend import sums
+from jaxes._backend.noise import normal
 from jaxes._core import options
 from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
-from jaxes._math import linalg, sums
-from jaxes._math.noise import normal
+from jaxes._math import linalg
 from jaxes._math.ranks import rank
 from jaxes._strategies._selection import quarter_selection
 
@@ -43,9 +44,9 @@ class SelfAdaptive(Gaussian):
             model.mean[None] + model.sigma[None] * (strength[:, None] * y), Mutations(z, y, strength)
         )
 
-    def adopt(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
+    def inject(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
         """A point does not tell its step size, so take the one that is to be expected from its length."""
-        adopted = super().adopt(model, sample, points, edited)
+        adopted = super().inject(model, sample, points, edited)
         z, y = adopted.noise
         # ln |z| has about this mean and variance, and ln(strength) has 0 and tau^2.
         centre, variance = math.log(max(self.dim - 1, 0.3)) / 2, 0.5 / max(self.dim - 1, 0.4)

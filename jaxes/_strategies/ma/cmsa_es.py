@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxes._core import options
 from jaxes._core.layout import Layout
+from jaxes._core.method import Widening
 from jaxes._core.strategy import Strategy
 from jaxes._math import covariance
 from jaxes._math.paths import Scalar
@@ -21,7 +22,7 @@ class Model(NamedTuple):
 
 
 class CMSAES(SelfAdaptive, Factored):
-    stalls_on_rounding = True
+    widening = Widening(stalls_on_rounding=True)
 
     def __init__(self, layout: Layout, *, c_mu: Array | None, **shared: Any) -> None:
         super().__init__(layout, **shared)
@@ -35,7 +36,7 @@ class CMSAES(SelfAdaptive, Factored):
     def learn_shape(self, model: Model, weights: Array, noise: Mutations) -> Model:
         return model._replace(cov=covariance.learn_rank_mu(model.cov, self.c_mu, weights, noise.z))
 
-    def witnesses(self, model: Model) -> Any:
+    def must_be_finite(self, model: Model) -> Any:
         return model.mean, model.sigma  # as for CMA-ES
 
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxes._core import options
 from jaxes._core.layout import Layout
+from jaxes._core.method import Widening
 from jaxes._core.strategy import Strategy
 from jaxes._math.linalg import weighted_outer
 from jaxes._math.matrix_adaptation import slide_constants
@@ -24,7 +25,7 @@ class Model(NamedTuple):
 
 
 class SAMAES(SelfAdaptive, Rooted):
-    stalls_on_rounding = True
+    widening = Widening(stalls_on_rounding=True)
 
     def __init__(self, layout: Layout, *, c_mu: Array | None, **shared: Any) -> None:
         super().__init__(layout, **shared)

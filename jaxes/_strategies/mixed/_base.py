@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend.lapack import solve
 from jaxes._core.layout import Layout
-from jaxes._core.method import Method, Sample
+from jaxes._core.method import Method, Sample, Stopping
 from jaxes._math import linalg, paths
 from jaxes._math.margin import Marginal
 from jaxes._strategies.cma._base import CovarianceAdaptation
@@ -25,11 +26,13 @@ class Model(NamedTuple):
     memory: Any = None  # whatever else a method keeps
 
 
-def vigil(grid: Grid, patient: bool = False) -> int | None:
-    """`Method.vigil`. If `patient`, or with nothing else to wait for, it lets each single change be tried."""
+def stopping_on(grid: Grid, patient: bool = False) -> Stopping:
+    """If `patient`, or with no real number to wait for, the rules let each single change be tried."""
     if not grid.discrete.any():
-        return None
-    return 20 * len(grid.discrete) if patient or grid.discrete.all() else 0
+        return Stopping()
+    all_discrete = bool(grid.discrete.all())
+    least = 20 * len(grid.discrete) if patient or all_discrete else 0
+    return Stopping(least_flat_generations=least, all_discrete=all_discrete)
 
 
 class GridAdaptation(Method):
@@ -40,9 +43,11 @@ class GridAdaptation(Method):
     refreshed, and it follows a `move` too.
     """
 
+    accepts = ("popsize", "space")
+
     def __init__(self, layout: Layout, grid: Grid, popsize: int | None, **settings: Any) -> None:
         super().__init__(layout)
-        self.grid, self.vigil, self.all_discrete = grid, vigil(grid), bool(grid.discrete.all())
+        self.grid, self.stopping = grid, stopping_on(grid)
         self.cma = CovarianceAdaptation(layout, popsize=popsize, **settings)
         self.size, self.period = self.cma.size, self.cma.period
 
@@ -108,11 +113,9 @@ class GridAdaptation(Method):
         correlation = root.T @ root
         blur = jnp.where((scale[0] > 0.5) & ~self.grid.binary, 1 / (12 * scale[0] ** 2), 1e6)
         blur = jnp.where(self.grid.discrete, blur, 0) + 10 * self.dim * float(jnp.finfo(self.dtype).eps)
-        return drawn + scale * (
-            linalg.solve(correlation + jnp.diag(blur), (steps - drawn) / scale) @ correlation
-        )
+        return drawn + scale * (solve(correlation + jnp.diag(blur), (steps - drawn) / scale) @ correlation)
 
-    def adopt(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
+    def inject(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
         model = self.corrected(model)
 
         def towards(drawn: Array) -> Array:
@@ -124,7 +127,7 @@ class GridAdaptation(Method):
         if self.grid.discrete.any():
             steps = jnp.where(self.grid.discrete[None], towards(self._plausible(model, drawn, steps)), steps)
         at_origin = self.cma.move(model.inner, self.zeros(), None)  # so that tiny steps keep their digits
-        adopted = self.cma.adopt(at_origin, sample, steps / model.stretch[None], edited)
+        adopted = self.cma.inject(at_origin, sample, steps / model.stretch[None], edited)
         return adopted._replace(points=jnp.where(edited[:, None], points, sample.points))
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
@@ -153,6 +156,6 @@ class GridAdaptation(Method):
         now, real = self.marginal(model), np.flatnonzero(~self.grid.discrete)
         return (now.offset[real], now.spread[real]) if len(real) else (now.offset, now.stretch * now.spread)
 
-    def witnesses(self, model: Model) -> Any:
-        inner = self.cma.witnesses(model.inner), 1 / self.cma.std(model.inner)
+    def must_be_finite(self, model: Model) -> Any:
+        inner = self.cma.must_be_finite(model.inner), 1 / self.cma.std(model.inner)
         return model._replace(inner=inner)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend.tracing import is_traced
 from jaxes._core.box import flat_box
 from jaxes._core.layout import Layout
-from jaxes._core.options import is_traced
 from jaxes._core.space import SpaceLayout
 from jaxes._math import box, margin
 
@@ -43,9 +43,7 @@ class Grid:
         if lower is not None or upper is not None:
             raise ValueError("Pass bounds or a space, not both: give each jaxes.Real its own bounds.")
         low, high = (side.astype(layout.dtype) for side in layout.space.ends())
-        return cls(
-            low, high, layout.space.flat(lambda v: v._discrete), layout.space.flat(lambda v: v._ordered)
-        )
+        return cls(low, high, layout.space.discrete, layout.space.flat(lambda v: v._ordered))
 
     def require_order(self, instead: str) -> "Grid":
         """The grid, unless it has categories, for which the method `instead` is."""

@@ -13,10 +13,10 @@ from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
 from jaxes._core.space import read_space
 from jaxes._core.strategy import Strategy
-from jaxes._math import categorical, linalg, margin
+from jaxes._math import linalg, margin
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, rank
-from jaxes._strategies.mixed import _base
+from jaxes._strategies.mixed import _base, _categorical
 from jaxes._strategies.mixed._grid import Grid
 
 _HELD = 2  # the stretch from which the margin, and not the step size, sets a spread
@@ -67,10 +67,12 @@ class Centred(_base.GridAdaptation):
 
 class Model(NamedTuple):
     ordered: _base.Model
-    categories: categorical.Categories | None
+    categories: _categorical.Categories | None
 
 
 class CatCMA(Method):
+    accepts = ("popsize", "space")
+
     def __init__(
         self,
         layout: Layout,
@@ -83,8 +85,7 @@ class CatCMA(Method):
     ) -> None:
         super().__init__(layout)
         grid = Grid.of(layout)
-        self.size, self.vigil = popsize or default_popsize(self.dim), _base.vigil(grid)
-        self.all_discrete = bool(grid.discrete.all())
+        self.size, self.stopping = popsize or default_popsize(self.dim), _base.stopping_on(grid)
         self.alpha = self.constant(options.or_default(alpha, 1 - 0.73 ** (1 / max(grid.discrete.sum(), 1))))
         self.unordered = np.flatnonzero(~grid.ordered)
         self.counts = grid.upper[self.unordered].astype(int) + 1
@@ -103,8 +104,8 @@ class CatCMA(Method):
         places = np.argsort(np.concatenate([self.columns, self.unordered]))
         return jnp.concatenate([ordered, classes()], axis=-1)[..., places]
 
-    def _leaning(self, mean: Array) -> categorical.Categories | None:
-        return categorical.leaning(mean[self.unordered], self.counts) if len(self.unordered) else None
+    def _leaning(self, mean: Array) -> _categorical.Categories | None:
+        return _categorical.leaning(mean[self.unordered], self.counts) if len(self.unordered) else None
 
     def _part(self, sample: Sample) -> Sample:
         return sample._replace(points=sample.points[:, self.columns])
@@ -116,14 +117,14 @@ class CatCMA(Method):
         drawn = self.gaussian.sample(model.ordered, key)
 
         def classes() -> Array:
-            return categorical.draw(
+            return _categorical.draw(
                 jax.random.fold_in(key, 1), model.categories.chances, self.counts, self.size
             )
 
         return drawn._replace(points=self._joined(drawn.points, classes))
 
-    def adopt(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
-        adopted = self.gaussian.adopt(model.ordered, self._part(sample), points[:, self.columns], edited)
+    def inject(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
+        adopted = self.gaussian.inject(model.ordered, self._part(sample), points[:, self.columns], edited)
         return adopted._replace(points=jnp.where(edited[:, None], points, sample.points))
 
     def update(self, model: Any, sample: Sample, fitness: Array) -> Model:
@@ -131,7 +132,7 @@ class CatCMA(Method):
         if categories is not None:
             weights = jnp.maximum(self.gaussian.cma.weights, 0)[rank(fitness)]
             drawn = sample.points[:, self.unordered]
-            categories = categorical.learn(categories, drawn, weights, self.counts, self.alpha)
+            categories = _categorical.learn(categories, drawn, weights, self.counts, self.alpha)
         if len(self.unordered) == self.dim:
             return Model(model.ordered, categories)
         return Model(self.gaussian.update(model.ordered, self._part(sample), fitness), categories)
@@ -156,8 +157,8 @@ class CatCMA(Method):
     def extent(self, model: Any) -> tuple[Array, Array]:
         return self.gaussian.extent(model.ordered)
 
-    def witnesses(self, model: Any) -> Any:
-        return model._replace(ordered=self.gaussian.witnesses(model.ordered))
+    def must_be_finite(self, model: Any) -> Any:
+        return model._replace(ordered=self.gaussian.must_be_finite(model.ordered))
 
 
 def cat_cma_margin(

@@ -74,10 +74,10 @@ class IntegerMutation(GridAdaptation):
             self.points(model, offsets), (steps, mutations), violation=self._penalties(model, offsets)
         )
 
-    def adopt(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
+    def inject(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
         steps, mutations = sample.noise
         edited &= jnp.any(points != sample.points, axis=1)
-        adopted = super().adopt(model, sample._replace(noise=steps), points, edited)
+        adopted = super().inject(model, sample._replace(noise=steps), points, edited)
         violation = None if sample.violation is None else jnp.where(edited, 0, sample.violation)
         return adopted._replace(
             noise=(adopted.noise, jnp.where(edited[:, None], 0, mutations)), violation=violation

@@ -5,15 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.batching import select
 from jaxes._core import options
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.space import read_space
 from jaxes._core.strategy import Strategy
 from jaxes._math import margin
-from jaxes._math.batching import select
 from jaxes._math.paths import Scalar
-from jaxes._strategies.mixed._base import GridAdaptation, Model, vigil
+from jaxes._strategies.mixed._base import GridAdaptation, Model, stopping_on
 from jaxes._strategies.mixed._grid import Grid
 
 _STRANDED = 100  # a stretch
@@ -25,7 +25,7 @@ class CMAWithMargin(GridAdaptation):
     ) -> None:
         super().__init__(layout, Grid.of(layout).require_order("cat_cma_margin"), popsize, **settings)
         # The default margin tries each single change once in 2 d generations.
-        self.vigil = vigil(self.grid, patient=True)
+        self.stopping = stopping_on(self.grid, patient=True)
         self.alpha = self.constant(options.or_default(alpha, margin.default_alpha(self.dim, self.size)))
 
     def corrected(self, model: Model) -> Model:

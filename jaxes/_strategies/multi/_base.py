@@ -11,14 +11,15 @@ from jax import Array
 from jaxes._core import options
 from jaxes._core.box import box_options, check_inside
 from jaxes._core.layout import Layout
-from jaxes._core.method import Method, Sample
+from jaxes._core.method import KeepsFront, Method, Sample
 from jaxes._core.space import read_space
 from jaxes._strategies.mixed._grid import Grid
 
 
-class Population(Method):
+class Population(Method, KeepsFront):
     """A method whose model has the parents' `points` and `values`, and `begun`: whether they have any."""
 
+    accepts = ("popsize", "bounds", "space", "objectives")
     array_options = ("lower", "upper")
     # The most parents for two objectives, three, and more. Each parent is compared with every other.
     most_parents = (10_000, 10_000, 10_000)

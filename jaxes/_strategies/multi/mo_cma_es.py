@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.batching import select
+from jaxes._backend.lapack import solve
+from jaxes._backend.noise import normal
 from jaxes._core import options
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math import hypervolume, linalg, one_plus_one, pareto
-from jaxes._math.batching import select
 from jaxes._math.linalg import row_lengths
 from jaxes._math.margin import Marginal, correct, default_alpha
-from jaxes._math.noise import normal
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
 from jaxes._strategies.multi._base import Population, population_options
@@ -88,12 +89,12 @@ class MOCMA(Population):
         points, steps = jax.vmap(child)(model.parents, z)
         return Sample(jnp.where(model.begun, points, model.points), (z, steps))
 
-    def adopt(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
+    def inject(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
         """A foreign child starts from its own point, and its shape learns from a step of usual length."""
 
         def noise(parent: Individual, point: Array, drawn: Array) -> tuple[Array, Array]:
             step = self.grid.step_to(point, parent.stretch * drawn, parent.marginal, model.soft)
-            z = linalg.solve(parent.factor, (step / (parent.stretch * parent.sigma))[None])[0]
+            z = solve(parent.factor, (step / (parent.stretch * parent.sigma))[None])[0]
             z = jnp.where(jnp.isfinite(z), z, 0)
             return z * linalg.shortening(z, math.sqrt(self.dim) + 2), step
 
@@ -160,7 +161,7 @@ class MOCMA(Population):
     def extent(self, model: Model) -> tuple[Array, Array]:
         return jnp.max(jnp.abs(model.points), axis=0), jnp.max(model.parents.marginal.spread, axis=0)
 
-    def witnesses(self, model: Model) -> Any:
+    def must_be_finite(self, model: Model) -> Any:
         return model.points, model.parents._replace(factor=None)  # type: ignore[arg-type]
 
     def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:

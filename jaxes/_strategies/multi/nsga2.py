@@ -10,9 +10,10 @@ from jaxes._core import options
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math import genetic, pareto
+from jaxes._math import pareto
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
+from jaxes._strategies.multi import _genetic
 from jaxes._strategies.multi._base import Population, population_options
 
 _DEFAULT_POPSIZE = 100
@@ -57,7 +58,7 @@ class NSGA2(Population):
     def _crossed(self, first: Array, second: Array, key: Array) -> Array:
         uniform = self.uniform(key, len(first), 3 * self.dim + 1)
         taking, spread, swap = jnp.split(uniform[:, 1:], 3, axis=1)
-        low, high = genetic.crossover(first, second, spread, self.eta_crossover, *self.box)
+        low, high = _genetic.crossover(first, second, spread, self.eta_crossover, *self.box)
         one = jnp.where(self.nominal, second, jnp.where(swap < 0.5, low, high))
         other = jnp.where(self.nominal, first, jnp.where(swap < 0.5, high, low))
         crossing = (uniform[:, :1] < _CROSSOVER_CHANCE) & (taking < 0.5)
@@ -67,7 +68,7 @@ class NSGA2(Population):
         uniform = self.uniform(key, len(x), 2 * self.dim + 1)
         taking, size = jnp.split(uniform[:, 1:], 2, axis=1)
         lower, upper = self.box
-        moved = self._on_grid(genetic.mutation(x, size, self.eta_mutation, lower, upper, model.width[None]))
+        moved = self._on_grid(_genetic.mutation(x, size, self.eta_mutation, lower, upper, model.width[None]))
         if self.grid.discrete.any():
             neighbour = jnp.where(((size <= 0.5) & (x > lower)) | (x == upper), x - 1, x + 1)
             moved = jnp.where(self.grid.discrete[None] & (moved == x), neighbour, moved)
@@ -82,7 +83,7 @@ class NSGA2(Population):
         children = self._on_grid(self._crossed(first, second, crossing)[: self.size])
         return Sample(jnp.where(model.begun, self._mutated(model, children, mutating), model.points), None)
 
-    def adopt(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
+    def inject(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
         return sample._replace(points=jnp.where(edited[:, None], points, sample.points))
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
@@ -101,7 +102,7 @@ class NSGA2(Population):
     def extent(self, model: Model) -> tuple[Array, Array]:
         return jnp.max(jnp.abs(model.points), axis=0), model.width / (self.eta_mutation + 2)
 
-    def witnesses(self, model: Model) -> Any:
+    def must_be_finite(self, model: Model) -> Any:
         return model.points, model.width
 
     def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:

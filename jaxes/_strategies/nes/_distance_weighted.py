@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.lapack import eigh, orthonormalize, solve
 from jaxes._core import options
 from jaxes._core.gaussian import Gaussian, Steps
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._math import linalg, nes, paths
-from jaxes._math.exponential import exponential_change
 from jaxes._math.ranks import effective_size
+from jaxes._strategies.nes._exponential import exponential_change
 
 
 class Model(NamedTuple):
@@ -65,7 +66,7 @@ class DistanceWeighted(Gaussian):
         return z @ model.axes.T @ model.basis.T
 
     def whiten(self, model: Model, y: Array) -> Array:
-        return linalg.solve(model.axes, y @ model.basis)
+        return solve(model.axes, y @ model.basis)
 
     def std(self, model: Model) -> Array:
         return model.sigma * linalg.row_lengths(model.basis @ model.axes)
@@ -118,13 +119,13 @@ class DistanceWeighted(Gaussian):
     def rotation(self, model: Model) -> Array:
         """The turn of E that brings it back to the eigenvectors: exactly, or by a step of QR iteration."""
         gram = model.axes @ model.axes.T
-        return linalg.eigh(gram)[1] if self.exact_basis else linalg.orthonormalize(gram)
+        return eigh(gram)[1] if self.exact_basis else orthonormalize(gram)
 
     def rotate(self, model: Model, rotation: Array) -> Model:
         axes = rotation.T @ model.axes
         return model._replace(basis=model.basis @ rotation, axes=axes, variances=linalg.squared_norm(axes))
 
-    def witnesses(self, model: Model) -> Any:
+    def must_be_finite(self, model: Model) -> Any:
         return model.mean, model.sigma, model.variances, model.sigma_path, model.gamma
 
 

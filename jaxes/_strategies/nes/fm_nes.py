@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.batching import select
 from jaxes._core import options
 from jaxes._core.gaussian import Steps
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math import linalg, paths
-from jaxes._math.batching import select
-from jaxes._math.exponential import exponential_change
 from jaxes._math.paths import Scalar
 from jaxes._strategies.nes._distance_weighted import DistanceWeighted, Gradient, Model, shared_options
+from jaxes._strategies.nes._exponential import exponential_change
 
 
 class Ridge(NamedTuple):
@@ -87,9 +87,9 @@ class FMNES(DistanceWeighted):
             ridge=model.ridge._replace(dual=dual),
         )
 
-    def witnesses(self, model: Model) -> Any:
+    def must_be_finite(self, model: Model) -> Any:
         # The rows of the dual are about as long as those of A are short.
-        return super().witnesses(model), model.ridge.path, 1 / model.variances
+        return super().must_be_finite(model), model.ridge.path, 1 / model.variances
 
     def _on_ridge(self, variances: Array) -> Array:
         """Whether the longest axis is over beta times as long as every other."""

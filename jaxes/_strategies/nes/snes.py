@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend import sums
 from jaxes._core import options
 from jaxes._core.layout import Layout
-from jaxes._core.method import Sample
+from jaxes._core.method import Sample, Widening
 from jaxes._core.strategy import Strategy
-from jaxes._math import sums
 from jaxes._math.nes import utilities
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, rank
@@ -23,7 +23,7 @@ class Model(NamedTuple):
 
 
 class SNES(Diagonal):
-    slope_growth = 4
+    widening = Widening(slope_growth=4)
 
     def __init__(self, layout: Layout, *, popsize: int | None, eta_m: Array, eta_sigma: Array | None) -> None:
         super().__init__(layout)

@@ -8,14 +8,14 @@ from jax import Array
 
 from jaxes._core import options
 from jaxes._core.layout import Layout
-from jaxes._core.method import Sample
+from jaxes._core.method import Sample, Widening
 from jaxes._core.strategy import Strategy
 from jaxes._math import linalg
-from jaxes._math.exponential import exponential_change
 from jaxes._math.nes import utilities
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, rank
 from jaxes._strategies._rooted import Rooted
+from jaxes._strategies.nes._exponential import exponential_change
 
 
 class Model(NamedTuple):
@@ -26,7 +26,7 @@ class Model(NamedTuple):
 
 
 class XNES(Rooted):
-    slope_growth = 4
+    widening = Widening(slope_growth=4)
 
     def __init__(
         self,

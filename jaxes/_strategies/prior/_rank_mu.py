@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxes._core import options
 from jaxes._core.layout import Layout
-from jaxes._core.method import Sample
+from jaxes._core.method import Sample, Widening
 from jaxes._math import covariance, paths
 from jaxes._math.ranks import effective_size, positive_weights, rank, usual_pivot
 from jaxes._strategies.cma._base import Factored
@@ -20,7 +20,7 @@ class Model(NamedTuple):
 
 
 class RankMu(Factored):
-    slope_growth = 4
+    widening = Widening(slope_growth=4)
 
     def __init__(self, layout: Layout, *, popsize: int | None, c_m: paths.Scalar, c_mu: Array | None) -> None:
         super().__init__(layout)
@@ -40,5 +40,5 @@ class RankMu(Factored):
             cov=covariance.learn_rank_mu(model.cov, self.c_mu, weights, z),
         )
 
-    def witnesses(self, model: Model) -> Any:
+    def must_be_finite(self, model: Model) -> Any:
         return model.mean, model.sigma  # as for CMA-ES

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend.tracing import is_traced
 from jaxes._core import options
 from jaxes._core.layout import Layout, as_arrays
 from jaxes._core.method import Sample
@@ -63,12 +64,12 @@ class MAPIGO(RankMu):
             cov=new.cov._replace(recent=new.cov.recent + self.c_mu * pull),
         )
 
-    def witnesses(self, model: Model) -> Any:
+    def must_be_finite(self, model: Model) -> Any:
         return model.mean, model.sigma, model.cov.recent
 
 
 def _read_psi(psi: Any) -> Any:
-    if np.ndim(psi) < 2 or options.is_traced(psi):
+    if np.ndim(psi) < 2 or is_traced(psi):
         return options.number("psi", psi)
     psi = options.number("psi", psi, -np.inf)
     square = psi.shape == (len(psi), len(psi))
@@ -113,7 +114,7 @@ def map_igo(
     """
     if nu is not None and psi is None:
         raise ValueError("nu belongs to the prior on the covariance; pass its scale psi as well.")
-    if delta is not None and not options.is_traced(gamma) and np.all(np.asarray(gamma) == 0):
+    if delta is not None and not is_traced(gamma) and np.all(np.asarray(gamma) == 0):
         raise ValueError("delta has no effect while gamma is 0; pass its weight too, such as gamma=0.1.")
     numeric = {
         "gamma": options.number("gamma", options.or_default(gamma, 0.0), ends="[)"),

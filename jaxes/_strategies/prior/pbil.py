@@ -28,6 +28,8 @@ def _rarer_chance(spread: Array) -> Array:
 
 
 class PBIL(Method):
+    accepts = ("popsize", "space")
+
     array_options = ("a", "b")
 
     def __init__(
@@ -69,7 +71,7 @@ class PBIL(Method):
         uniform = jax.random.uniform(key, (self.size, self.dim), jnp.float32).astype(self.dtype)
         return Sample(self.constant(uniform < model.chance[None]), None)
 
-    def adopt(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
+    def inject(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
         return sample._replace(points=jnp.where(edited[:, None], points, sample.points), foreign=edited)
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:

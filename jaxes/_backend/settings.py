@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
 # The search stands for missing values by NaN and +inf, and moves its tables between host and device.
 _SEARCH = {
@@ -78,10 +77,3 @@ def has_float64(device: Any) -> bool:
             return bool(np.asarray(jax.device_put(np.float64(1e300), device) * (1 + 2.0**-50)) > 1e300)
     except (jax.errors.JaxRuntimeError, TypeError):
         return False
-
-
-def at_top_level() -> bool:
-    """Whether no `jit`, `vmap` or other transformation is tracing this thread."""
-    with jax.core.eval_context():
-        top = core.get_opaque_trace_state()
-    return bool(core.get_opaque_trace_state() == top)

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.fusion import computed_once
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math import control, line
-from jaxes._strategies.scouts._base import Scout
+from jaxes._strategies.local import _line
+from jaxes._strategies.local._base import LocalSearch
 
 GENERATIONS = 256
 _PATIENCE = 40
@@ -34,7 +35,7 @@ class Model(NamedTuple):
     done: Array
 
 
-class Coordinates(Scout):
+class Coordinates(LocalSearch):
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         self.size = self.dim + 1
@@ -51,8 +52,8 @@ class Coordinates(Scout):
 
     def sample(self, model: Model, key: Array) -> Sample:
         jitter = jax.random.uniform(key, (self.dim,), jnp.float32, 0.45, 0.55).astype(self.dtype)
-        places = jax.vmap(line.next_place)(model.places, model.values, model.best, jitter)
-        places = control.pinned(jnp.where(model.age > 0, places, 0))  # `update` compares values exactly
+        places = jax.vmap(_line.next_place)(model.places, model.values, model.best, jitter)
+        places = computed_once(jnp.where(model.age > 0, places, 0))  # `update` compares values exactly
         offsets = jnp.concatenate([jnp.diag(places), model.best[None]])
         return Sample(model.mean[None] + model.sigma[None] * offsets, places, self.wanted(model))
 
@@ -64,7 +65,7 @@ class Coordinates(Scout):
         noise = 64 * float(jnp.finfo(self.dtype).eps) * (jnp.max(jnp.abs(least)) + jnp.abs(model.record))
         interacting = model.untried & ~((combined < jnp.inf) & (combined <= model.record + noise))
         idle = jnp.where(jnp.any(new < least - noise), 0, model.idle + 1)
-        places, values = jax.vmap(line.insert)(model.places, model.values, sample.noise, new)
+        places, values = jax.vmap(_line.insert)(model.places, model.values, sample.noise, new)
         return model._replace(
             places=places,
             values=values,
@@ -76,7 +77,7 @@ class Coordinates(Scout):
             done=interacting | (idle > _PATIENCE) | (model.age + 1 >= GENERATIONS),
         )
 
-    def witnesses(self, model: Model) -> Array:
+    def must_be_finite(self, model: Model) -> Array:
         return self.mean(model)
 
     def mean(self, model: Model) -> Array:

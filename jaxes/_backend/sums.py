@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes._math import control, tiles
+from jaxes._backend.fusion import computed_once_on_cpu
 
 _GROUP = 8  # a sum of so few terms is unrolled, and only then takes many columns at once
 _AT_ONCE = 4 * _GROUP  # rows in one loop
 _MOST_ROWS = 64  # for more, the loops would take too long to compile
 _LONG = 256  # shorter rows stay in the cache, where a product is as quick
-_FOLDED_TILE, _PIECE = 128, 1024  # columns
+_PIECE = 1024  # columns
 
 
 def _fused(terms: list[Array], axis: int) -> list[Array]:
@@ -43,7 +43,7 @@ def weighted(*pairs: tuple[Array, Array]) -> list[Array]:
     if count > _MOST_ROWS or length < _LONG:
         return [weights @ rows for weights, rows in pairs]
     # The arithmetic behind the weights would be fused as well, and make the loop too long to unroll.
-    factors = control.pinned_on_cpu(jnp.stack([weights for weights, _ in pairs]))
+    factors = computed_once_on_cpu(jnp.stack([weights for weights, _ in pairs]))
     terms = [weights[:, None] * rows for weights, (_, rows) in zip(factors, pairs)]
     ends = sorted({*range(0, count, _AT_ONCE), count - count % _GROUP, count})
     loops = [_fused([_folded(term[first:last]) for term in terms], 0) for first, last in pairwise(ends)]
@@ -55,13 +55,9 @@ def of_rows(terms: Array) -> Array:
     count, length = terms.shape
     if length < _LONG:
         return jnp.sum(terms, axis=1)
-    tiled = length >= tiles.LONG
-    width = _FOLDED_TILE if tiled else length // _GROUP
-    whole = length - length % (_GROUP * width)
-    (folded,) = _fused([terms[:, :whole].reshape(count, -1, _GROUP, width)], 2)
-    folded = folded.reshape(count, -1)  # all that a library's sum would write out
-    most = tiles.row_sums(folded, width) if tiled else jnp.sum(folded, axis=1)
-    return most + jnp.sum(terms[:, whole:], axis=1)
+    whole = length - length % _GROUP
+    (folded,) = _fused([terms[:, :whole].reshape(count, _GROUP, -1)], 1)
+    return jnp.sum(folded, axis=1) + jnp.sum(terms[:, whole:], axis=1)  # a library writes out only `folded`
 
 
 def along(rows: Array, vector: Array) -> Array:
@@ -69,7 +65,6 @@ def along(rows: Array, vector: Array) -> Array:
     return rows @ vector if len(vector) < _LONG else of_rows(rows * vector[None])
 
 
-@control.nested()
 def crossed(left: Array, right: Array) -> Array:
     """`left @ right.T`. A CPU's library first copies `right`, so it gets long rows a piece at a time."""
     length = left.shape[1]
@@ -83,8 +78,8 @@ def crossed(left: Array, right: Array) -> Array:
             return so_far + at_once(*pieces)
 
         rest = at_once(*(rows[:, length - length % _PIECE :] for rows in both))
-        return control.fori_loop(0, length // _PIECE, add, rest)
+        return lax.fori_loop(0, length // _PIECE, add, rest)
 
-    if length < tiles.LONG:
+    if length < 4 * _PIECE:
         return at_once(left, right)
     return lax.platform_dependent(left, right, cpu=in_pieces, default=at_once)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes._math import linalg, sums
+from jaxes._backend import sums
+from jaxes._backend.lapack import solve
 
 
 class Product(NamedTuple):
@@ -38,7 +39,7 @@ def shape(m: Product, z: Array) -> Array:
 def whiten(m: Product, d: Array) -> Array:
     """The inverse of `shape`, by the Woodbury identity."""
     core = jnp.eye(len(m.mixing), dtype=d.dtype) + m.mixing @ (m.paths @ m.paths.T)
-    return (d - linalg.solve(core, d @ m.paths.T @ m.mixing.T) @ m.paths) / m.shrink
+    return (d - solve(core, d @ m.paths.T @ m.mixing.T) @ m.paths) / m.shrink
 
 
 def spread(m: Product) -> Array:

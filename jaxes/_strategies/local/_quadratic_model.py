@@ -3,9 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxes._math import control, linalg
+from jaxes._backend.lapack import solve_positive
+from jaxes._math import linalg
 
 
 def bfgs(step: Array, change: Array) -> Array:
@@ -47,7 +48,7 @@ def minimum_within(
         values = rows @ w
         force = forces(values[None])[0]
         hessian = identity + linalg.weighted_outer(stiffness * (force != 0).astype(w.dtype), rows, rows)
-        way = -linalg.solve_positive(hessian, gradient + w + force @ rows)
+        way = -solve_positive(hessian, gradient + w + force @ rows)
         pace = rows @ way
         kinks = jnp.concatenate([(low - values) / pace, (high - values) / pace, jnp.arange(2, dtype=w.dtype)])
         kinks = jnp.clip(jnp.nan_to_num(kinks), 0, 1)
@@ -67,5 +68,5 @@ def minimum_within(
         return carry[1] & (carry[2] < 20 + 3 * len(gradient))
 
     first = jnp.zeros_like(gradient), jnp.asarray(wanted), jnp.zeros((), jnp.int32)
-    w = control.while_loop(going, newton, first)[0]
+    w = lax.while_loop(going, newton, first)[0]
     return w, scales * forces((rows @ w)[None])[0]

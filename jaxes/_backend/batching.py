@@ -5,9 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-
-from jaxes._math import control
+from jax import Array, lax
 
 T = TypeVar("T")
 
@@ -33,7 +31,7 @@ def lazily(due: Array, work: Callable[[T], T], value: T) -> T:
 
     A plain `lax.cond` would run both branches under `vmap`.
     """
-    return control.cond(any_trial(due), lambda v: select(due, work(v), v), lambda v: v, value)
+    return lax.cond(any_trial(due), lambda v: select(due, work(v), v), lambda v: v, value)
 
 
 def in_shard_map() -> bool:

@@ -5,15 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxes._backend.noise import mirror
 from jaxes._core import options
 from jaxes._core.layout import Layout, as_arrays
 from jaxes._core.parameters import Fixed, is_inexact
 from jaxes._core.start import read_key, read_sigma
 from jaxes._driver.step import Calling, batched
-from jaxes._math import control, smoothing
-from jaxes._math.noise import mirror
+from jaxes._math import smoothing
 
 
 def _as_gradient(layout: Layout, flat: Array) -> Any:
@@ -70,9 +70,7 @@ def value_and_grad(
             return values.reshape(2).astype(layout.dtype), aux
 
         keys = jax.random.split(read_key(key), (pairs, 2))
-        values, aux = control.map(
-            of_pair, keys, batch_size=min(pairs, smoothing.rows_at_once(2 * layout.dim))
-        )
+        values, aux = lax.map(of_pair, keys, batch_size=min(pairs, smoothing.rows_at_once(2 * layout.dim)))
         valid = jnp.all(jnp.isfinite(values), axis=1, keepdims=True)
         plus, minus = jnp.where(valid, values, 0).T
         slopes = (plus - minus) / jnp.maximum(2 * jnp.sum(valid, dtype=values.dtype), 1)

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.batching import select
+from jaxes._backend.noise import mirror
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math.batching import select
 from jaxes._math.linalg import norm
-from jaxes._math.noise import mirror
-from jaxes._math.quadratic_model import backtrack, bfgs
-from jaxes._strategies.scouts._base import Scout
+from jaxes._strategies.local._base import LocalSearch
+from jaxes._strategies.local._quadratic_model import backtrack, bfgs
 
 _WIDTH = 1e-3  # of the differences, in units of the last step
 _REACH = 1e4  # of a step along a row without curvature, in widths
@@ -47,7 +47,7 @@ class Model(NamedTuple):
     done: Array
 
 
-class QuasiNewton(Scout):
+class QuasiNewton(LocalSearch):
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         self.size = 2 * self.dim + 1  # forward, backward, and one for the start or the line
@@ -125,7 +125,7 @@ class QuasiNewton(Scout):
         )
         return select(settled | (line.tries >= _MOST_TRIES), ended, model)._replace(line=line)
 
-    def witnesses(self, model: Model) -> Any:
+    def must_be_finite(self, model: Model) -> Any:
         return self._along(model, model.line.trying), model.width * model.sigma[None] * model.basis
 
 

@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxes._core.constraints import Constraints
 from jaxes._core.layout import Layout
-from jaxes._core.method import Sample
+from jaxes._core.method import Sample, Stopping
 from jaxes._core.space import Space
 from jaxes._core.strategy import Strategy
-from jaxes._strategies.scouts._base import Scout
+from jaxes._strategies.local._base import LocalSearch
 
 _MOST_POINTS, _MOST_CHANGES, _FEW_VALUES = 1024, 4096, 64
 _LEAST_ROWS, _MOST_STEPS = 8, 64
@@ -39,7 +39,7 @@ def _for_variable(low: float, high: float) -> tuple[np.ndarray, bool]:
 @functools.lru_cache(maxsize=8)
 def changes(space: Space) -> Changes:
     """All points if there are few. Else single changes of the variables that have over two values."""
-    (low, high), discrete = space.ends(), space.flat(lambda variable: variable._discrete)
+    (low, high), discrete = space.ends(), space.discrete
     free = np.flatnonzero(high > low)
     counts = np.where(discrete, high - low + 1, np.inf)
     if len(free) and np.sum(np.log2(counts[free])) <= math.log2(_MOST_POINTS) + 1e-9:
@@ -63,9 +63,10 @@ class Model(NamedTuple):
     done: Array
 
 
-class Sweep(Scout):
-    patience = math.inf
-    vigil = _MOST_STEPS + 1  # equal values say nothing about those to come
+class Sweep(LocalSearch):
+    accepts = ("space", "ineq", "eq")
+    # Equal values say nothing about those to come.
+    stopping = Stopping(patience=math.inf, least_flat_generations=_MOST_STEPS + 1, reads_plateaus=False)
 
     def __init__(self, layout: Layout, *, space: Space, **constraints: Any) -> None:
         super().__init__(layout)
@@ -95,6 +96,6 @@ class Sweep(Scout):
         return model._replace(tried=tried, done=tried >= self.count)
 
 
-def sweep(**constraints: Any) -> Strategy:
-    """The search, under `ineq`, `eq` and `eq_tol` if another strategy has them."""
-    return Strategy("sweep", Sweep, {"space": None}, constraints)
+def sweep() -> Strategy:
+    """The search. `fit` gives it its space and constraints."""
+    return Strategy("sweep", Sweep, {"space": None}, dict.fromkeys(("ineq", "eq", "eq_tol")))

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxes._core.memory import tree_bytes
-from jaxes._core.options import x64_is_on
-from jaxes._math import control
+from jaxes._backend.memory import tree_bytes
+from jaxes._backend.tracing import is_key, x64_is_on
 
 # These are new closures in each trace, and do not change a value: they say how to differentiate, or have been
 # traced into another parameter.
@@ -27,8 +26,6 @@ _LAPACK = {
 }
 _LOOPS = "scan", "while", "scatter", "conv_"
 _SHORT = 100  # operations
-
-Rule = Callable[[Any], Callable[..., Any] | None]  # of an equation
 
 
 def _params(equation: Any) -> dict[str, Any]:
@@ -48,7 +45,7 @@ def _fingerprint(value: Any, by_identity: bool = True) -> Hashable:
         return _jaxpr_fingerprint(getattr(value, "jaxpr", value), by_identity)
     if isinstance(value, tuple | list):
         return tuple(_fingerprint(item, by_identity) for item in value)
-    if isinstance(value, jax.Array) and _is_key(value):
+    if isinstance(value, jax.Array) and is_key(value):
         return _fingerprint(jax.random.key_data(value))
     if hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value)
@@ -82,14 +79,9 @@ def _jaxpr_fingerprint(jaxpr: Any, by_identity: bool) -> Hashable:
     return inputs, equations, tuple(map(atom, jaxpr.outvars))
 
 
-def _is_key(array: Any) -> bool:
-    """Whether an array, or the type of one, holds keys."""
-    return hasattr(array, "dtype") and bool(jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
-
-
 def _has_64_bits(variables: Any) -> bool:
     kinds = (var.aval for var in variables if hasattr(var.aval, "dtype"))
-    return any(not _is_key(kind) and kind.dtype.itemsize >= 8 for kind in kinds)
+    return any(not is_key(kind) and kind.dtype.itemsize >= 8 for kind in kinds)
 
 
 def _equations(value: Any) -> Iterator[Any]:
@@ -157,7 +149,7 @@ class _Code:
     @functools.cached_property
     def draws(self) -> list[Any]:
         random = [e for e in self.equations if e.primitive.name.startswith(("random_", "rng_"))]
-        return [e for e in random if not any(_is_key(var.aval) for var in e.outvars)]
+        return [e for e in random if not any(is_key(var.aval) for var in e.outvars)]
 
     @functools.cached_property
     def arrays(self) -> list[Any]:
@@ -180,7 +172,7 @@ class _Code:
 
 
 @jax.tree_util.register_pytree_node_class
-class Program:
+class TracedFunction:
     """A traced function. Call it with arguments of the shapes that it was traced for."""
 
     def __init__(self, code: _Code, numbers: list[Any]) -> None:
@@ -188,18 +180,18 @@ class Program:
         self.numbers = numbers
 
     @classmethod
-    def trace(cls, function: Callable[..., Any], *shapes: Any) -> "Program":
+    def trace(cls, function: Callable[..., Any], *shapes: Any) -> "TracedFunction":
         """Trace `function` now, for pytrees of arrays or of `jax.ShapeDtypeStruct`."""
         closed, outputs = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*shapes)
         jaxpr, numbers = _lift_numbers(closed)
         return cls(_Code(jaxpr, outputs), [n if isinstance(n, jax.Array) else np.array(n) for n in numbers])
 
-    def mapped(self, rows: int) -> "Program":
+    def mapped(self, rows: int) -> "TracedFunction":
         """The program for so many rows of each argument. For known operations, nothing is traced."""
         code, fixed = _mapped(self.code, len(self.numbers), rows, x64_is_on())
-        return Program(code, [*fixed, *self.numbers])
+        return TracedFunction(code, [*fixed, *self.numbers])
 
-    def with_derivative_rules(self, point: Any) -> "Program":
+    def with_derivative_rules(self, point: Any) -> "TracedFunction":
         """The program of one array, told apart from one that differs only in a custom derivative."""
         if all(_params(e).keys() == e.params.keys() for e in self.code.equations):
             return self
@@ -207,13 +199,8 @@ class Program:
         for mode in (jax.jacfwd, jax.jacrev):
             with contextlib.suppress(Exception):  # JAX has no one error for an operation without a derivative
                 derivatives.append(jax.make_jaxpr(lambda f, x, mode=mode: mode(f)(x))(self, point))
-        return Program(_Code(self.code.jaxpr, self.outputs, derivatives), self.numbers)
+        return TracedFunction(_Code(self.code.jaxpr, self.outputs, derivatives), self.numbers)
 
-    def rewritten(self, rule: Rule) -> "Program":
-        """The program with each operation for which `rule` has an equal function replaced by that."""
-        return Program(_rewritten(self.code, rule, x64_is_on()), self.numbers)
-
-    @control.nested()  # a batching rule may hold a loop
     def __call__(self, *args: Any) -> Any:
         results = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.numbers, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.code.outputs), results)
@@ -233,8 +220,8 @@ class Program:
         """Whether it has a key besides those that it is given, whose numbers are others with x64 off."""
         if not any(_has_64_bits(equation.outvars) for equation in self.code.draws):
             return False
-        has_own = {"random_seed", "random_wrap"} & self.code.primitives or any(map(_is_key, self.numbers))
-        given = any(_is_key(var.aval) for var in self.code.jaxpr.invars[len(self.numbers) :])
+        has_own = {"random_seed", "random_wrap"} & self.code.primitives or any(map(is_key, self.numbers))
+        given = any(is_key(var.aval) for var in self.code.jaxpr.invars[len(self.numbers) :])
         return bool(has_own or not given)
 
     @property
@@ -284,7 +271,7 @@ class Program:
         floats = {a.dtype for a in self.code.arrays if jnp.issubdtype(a.dtype, jnp.inexact)}
         return max(float(jnp.finfo(dtype).eps) for dtype in (np.float64, *floats))
 
-    def agrees_with(self, other: "Program") -> bool:
+    def agrees_with(self, other: "TracedFunction") -> bool:
         """Whether two traces of one function are the same. They are not if it draws NumPy noise."""
         ours, theirs = self.code, other.code
         same_code = ours == theirs or _fingerprint(ours.jaxpr, False) == _fingerprint(theirs.jaxpr, False)
@@ -296,7 +283,7 @@ class Program:
         return self.numbers, self.code
 
     @classmethod
-    def tree_unflatten(cls, code: _Code, numbers: Any) -> "Program":
+    def tree_unflatten(cls, code: _Code, numbers: Any) -> "TracedFunction":
         return cls(code, list(numbers))
 
 
@@ -306,21 +293,7 @@ def _mapped(code: _Code, count: int, rows: int, _x64: bool) -> tuple[_Code, list
     types = [var.aval for var in code.jaxpr.invars]
     numbers = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types[:count]]
     batch = [jax.ShapeDtypeStruct((rows, *t.shape), t.dtype) for t in types[count:]]
-    program = Program.trace(lambda numbers, *args: jax.vmap(Program(code, numbers))(*args), numbers, *batch)
+    program = TracedFunction.trace(
+        lambda numbers, *args: jax.vmap(TracedFunction(code, numbers))(*args), numbers, *batch
+    )
     return program.code, program.numbers
-
-
-@functools.lru_cache(maxsize=64)
-def _rewritten(code: _Code, rule: Rule, _x64: bool) -> _Code:
-    def jaxpr_of(jaxpr: Any) -> Any:
-        return jaxpr.replace(eqns=list(map(equation_of, jaxpr.eqns)))
-
-    def equation_of(old: Any) -> Any:
-        if old.primitive.name == "jit":
-            return old.replace(params=old.params | {"jaxpr": old.params["jaxpr"].map_jaxpr(jaxpr_of)})
-        if (function := rule(old)) is None:
-            return old
-        (call,) = jax.make_jaxpr(jax.jit(function))(*(var.aval for var in old.invars)).eqns
-        return call.replace(invars=old.invars, outvars=old.outvars)
-
-    return _Code(jaxpr_of(code.jaxpr), code.outputs)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxes._math import control
-from jaxes._math.batching import any_trial
-from jaxes._math.linalg import norm, solve_by_elimination
+from jaxes._backend.batching import any_trial
+from jaxes._backend.lapack import solve_by_elimination
+from jaxes._math.linalg import norm
 
 
 def reflect(points: Array, lower: Array, upper: Array) -> Array:
@@ -89,7 +89,7 @@ def repair(
         )
 
     first = Repaired(points, values, jnp.zeros_like(chosen, jnp.int32))
-    return control.while_loop(
+    return lax.while_loop(
         lambda carry: (carry[0] < most) & any_trial(jnp.any(carry[2])),
         body,
         (jnp.zeros((), jnp.int32), first, chosen & known(values)),

@@ -14,10 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes._core.compile_cache import BoundedJit
-from jaxes._core.memory import tree_bytes
-from jaxes._driver.program import Program
-from jaxes._driver.settings import on_cpu
+from jaxes._backend.compile_cache import BoundedJit
+from jaxes._backend.memory import tree_bytes
+from jaxes._backend.settings import on_cpu
+from jaxes._backend.traced_function import TracedFunction
 from jaxes._driver.shapes import Shapes
 
 _LIGHT_BYTES = 2**21  # of a trial's arrays, and of any one array in a function of the user's
@@ -57,13 +57,15 @@ _SETTINGS: dict[Work, dict[str, Any]] = {
 
 def functions_in(tree: Any) -> list[Any]:
     """The user's functions among the options and programs in `tree`, traced or not."""
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Program | jax.tree_util.Partial))
+    leaves = jax.tree.leaves(
+        tree, is_leaf=lambda node: isinstance(node, TracedFunction | jax.tree_util.Partial)
+    )
     return list(filter(callable, leaves))
 
 
-def _programs_in(tree: Any) -> tuple[list[Program], int]:
+def _programs_in(tree: Any) -> tuple[list[TracedFunction], int]:
     """The traced functions in `tree`, and the bytes of their largest array."""
-    programs = [function for function in functions_in(tree) if isinstance(function, Program)]
+    programs = [function for function in functions_in(tree) if isinstance(function, TracedFunction)]
     return programs, max((program.largest_bytes for program in programs), default=0)
 
 
@@ -136,11 +138,11 @@ def once(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     return decorate
 
 
-def _apply(function: Program, *args: Any) -> Any:
+def _apply(function: TracedFunction, *args: Any) -> Any:
     return function(*args)
 
 
-def call_once(function: Program, *args: Any) -> Any:
+def call_once(function: TracedFunction, *args: Any) -> Any:
     """`function(*args)`. Unless it has loops or long sums, it is compiled as quickly as can be."""
     work = Work.ONCE if function.largest_bytes <= _SHORT_BYTES and not function.has_loop else Work.HEAVY
     with jax.core.eval_context():

@@ -15,8 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxes._math import control
-from jaxes._math.threefry import threefry
+from jaxes._backend.threefry import threefry
 
 _STREAM = np.uint32(1)  # the first word of our counters; in those of `jax.random` it is 0
 
@@ -53,7 +52,7 @@ def _apart(function: Callable[[Array], Array], key: Array, shape: tuple[int, ...
     def never_taken(key: Array) -> Array:  # under `shard_map` it varies as the key does
         return lax.broadcast(key[0].astype(jnp.float32), shape)
 
-    return control.cond(lax.optimization_barrier(True), function, never_taken, key)
+    return lax.cond(lax.optimization_barrier(True), function, never_taken, key)
 
 
 def _pairs(key: Array, count: int) -> Array:
@@ -78,7 +77,6 @@ def _normal(shape: tuple[int, ...]) -> Callable[[Array], Array]:
     return jax.jit(lambda key: lax.platform_dependent(key, cpu=on_cpu, default=lambda key: shaped(draw(key))))
 
 
-@control.nested()  # so that all traces share one of each shape
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Standard normal numbers from a threefry key, of float32's precision whatever `dtype` is.
 

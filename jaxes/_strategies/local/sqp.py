@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.batching import select
 from jaxes._core.box import flat_box
 from jaxes._core.constraints import Constraints
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math.batching import select
 from jaxes._math.box import difference_step
 from jaxes._math.linalg import norm, squared_norm
-from jaxes._math.quadratic_model import backtrack, bfgs, minimum_within
-from jaxes._strategies.scouts._base import Scout
+from jaxes._strategies.local._base import LocalSearch
+from jaxes._strategies.local._quadratic_model import backtrack, bfgs, minimum_within
 
 _MOST_TRIES = 8  # of a line search
 _MOST_FAILURES = 4  # of line searches; after each, it aims 100 times as far inside the constraints
@@ -40,7 +40,8 @@ class Model(NamedTuple):
     done: Array
 
 
-class SQP(Scout):
+class SQP(LocalSearch):
+    accepts = ("bounds", "ineq", "eq")
     array_options = ("lower", "upper")
     constraints: Constraints
 
@@ -139,10 +140,10 @@ class SQP(Scout):
             done=failed & (feasible | (model.failures + 1 >= _MOST_FAILURES)),
         )
 
-    def witnesses(self, model: Model) -> Any:
+    def must_be_finite(self, model: Model) -> Any:
         return model.mean + model.sigma * (model.step @ model.basis)
 
 
-def sqp(**constraints: Any) -> Strategy:
-    """The search under `ineq`, `eq` and `eq_tol`, as another strategy has them."""
-    return Strategy("sqp", SQP, {}, constraints | {"lower": None, "upper": None})
+def sqp() -> Strategy:
+    """The search. `fit` gives it its bounds and constraints."""
+    return Strategy("sqp", SQP, {}, dict.fromkeys(("ineq", "eq", "eq_tol", "lower", "upper")))

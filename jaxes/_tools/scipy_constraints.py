@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes._backend.tracing import is_traced
 from jaxes._core import options
 
 _BISECTIONS = 16  # of the logarithm of the step back into the feasible set, which gives it to 0.1%
@@ -53,8 +54,8 @@ class Residuals:
     for_jax: bool  # whether the functions expect JAX arrays
 
     def __call__(self, x: Any) -> Any:
-        if options.is_traced(x) or not self.for_jax:
-            return self._at(x, jnp if options.is_traced(x) else np)
+        if is_traced(x) or not self.for_jax:
+            return self._at(x, jnp if is_traced(x) else np)
         with jax.enable_x64(x.dtype == np.float64):
             return self._at(jnp.asarray(x), np)
 
@@ -131,7 +132,7 @@ class KeptFeasible:
 
     def moved(self, x: Any) -> Any:
         """x if it is feasible; else a feasible point at the boundary, on the line to the inner point."""
-        traced = options.is_traced(x)
+        traced = is_traced(x)
         xp = jnp if traced else np
         if x.ndim > 1:  # `vectorized`
             return jax.vmap(self.moved)(x) if traced else np.stack([self.moved(row) for row in x])
