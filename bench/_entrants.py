@@ -18,7 +18,7 @@ from jax import lax
 import jaxes
 from bench._cells import LARGEST_INTEGER, LINEAR, MIXED, PEERS, SIGMA0, START, Cell
 from bench._clock import CORES, now
-from jaxes._backend.compile_options import Work, compiled
+from jaxes._backend.compile_options import FUSED, compiled
 from jaxes._backend.noise import normal
 
 Entrant = Callable[[int, float], tuple[np.ndarray, np.ndarray]]
@@ -118,7 +118,7 @@ def _floor(cell: Cell) -> Entrant:
         first = keys, jnp.ones((lanes, width, cell.dim), cell.dtype)
         return lax.fori_loop(0, limit, lambda _, carry: jax.vmap(generation)(*carry), first)[1]
 
-    program = compiled(search, work=Work.LIGHT if size < 4 * _FLOOR_BYTES else Work.HEAVY)
+    program = compiled(search, preset=FUSED if size < 4 * _FLOOR_BYTES else {})
     keys = np.arange(2 * lanes, dtype=np.uint32).reshape(lanes, 2) << 16
     program(keys, 1)
 

@@ -13,9 +13,9 @@ from bench._cells import Cell
 from bench._entrants import generation_cost
 from bench._timing import in_fresh_process, race, show
 from jaxes import problems
-from jaxes._backend.compile_options import settings_for, work_of
+from jaxes._backend.compile_options import options_for
 from jaxes._core.layout import Layout
-from jaxes._driver.shapes import shapes_of
+from jaxes._driver.problem.shapes import shapes_of
 
 METHODS = ("cr-fm-nes", "vd-cma", "sep-cma-es", "snes", "sa-es", "lm-ma-es")
 POPSIZE = 32
@@ -30,8 +30,8 @@ def _compiled_run(name: str, dim: int, as_minimize: bool) -> Any:
     def search(key: jax.Array) -> object:
         return jaxes.run(es, problem.fun, es.init(key, problem.x0, problem.sigma0), _GENERATIONS)[0]
 
-    work = work_of(shapes_of(es, Layout.of(problem.x0, np.float64)), ())
-    return jax.jit(search).lower(jax.random.key(0)).compile(settings_for(work) if as_minimize else None)
+    preset = shapes_of(es, Layout.of(problem.x0, np.float64)).workload(()).preset(1)
+    return jax.jit(search).lower(jax.random.key(0)).compile(options_for(preset) if as_minimize else None)
 
 
 def _in_minimize(name: str, dims: Sequence[int]) -> list[float]:
@@ -54,11 +54,11 @@ def scaling(dims: tuple[int, int], names: Sequence[str] = METHODS) -> None:
     """Time and memory at two dimensions."""
     for title, unit, measure in (
         (
-            f"A generation of {POPSIZE} samples in `minimize`, float64. Target: a ratio of at most 12",
+            f"A generation of {POPSIZE} samples in `minimize`, float64",
             "ms",
             _in_minimize,
         ),
-        ("The memory that XLA reserves for it. Target: a ratio of at most 12", "MB", _megabytes),
+        ("The memory that XLA reserves for it", "MB", _megabytes),
         ("The same generation in `run`, inside your own `jit`", "ms", _in_run),
     ):
         pairs = {name: measure(name, dims) for name in names}

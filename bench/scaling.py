@@ -16,7 +16,8 @@ from jaxes._backend.compile_options import compiled
 from jaxes._core import count, generation
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import bind
-from jaxes._driver.step import Calling, step
+from jaxes._driver.execute.step import step
+from jaxes._driver.problem.calling import Calling
 
 DIM, POPSIZE, LANES, STEPS, ROUNDS = 40, 16, 16, 120, 201
 GUARDED = ("cma-es", "fm-nes", "ma-es", "xnes", "cr-fm-nes", "sep-cma-es", "snes")

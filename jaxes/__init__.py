@@ -1,16 +1,17 @@
 """Evolution strategies for black-box optimisation, in JAX. Everything minimises."""
 
-from jaxes import papers, plot, problems
+from jaxes import extend, papers, plot, problems
 from jaxes._core.status import Status
 from jaxes._core.stop import Stop
 from jaxes._core.strategy import Strategy
 from jaxes._core.variables import Binary, Categorical, Integer, Ordinal, Real
-from jaxes._driver.front import Front
 from jaxes._driver.minimize import minimize
 from jaxes._driver.multi import minimize_multi
-from jaxes._driver.result import Result
+from jaxes._driver.problem.arguments import per_trial
+from jaxes._driver.results.front import Front
+from jaxes._driver.results.result import Result
 from jaxes._driver.run import run
-from jaxes._driver.saving import load, save
+from jaxes._driver.storage.states import load, save
 from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.cma.dd_cma_es import dd_cma_es
@@ -73,6 +74,7 @@ __all__ = [
     "dd_cma_es",
     "dx_nes_ic",
     "eps_mag_es",
+    "extend",
     "fm_nes",
     "lm_ma_es",
     "load",
@@ -88,6 +90,7 @@ __all__ = [
     "open_es",
     "papers",
     "pbil",
+    "per_trial",
     "pgpe",
     "plot",
     "problems",
@@ -108,7 +111,3 @@ __all__ = [
     "with_resampling",
     "xnes",
 ]
-
-# The imports above are for type checkers and editors. A line in the registry is enough to export a factory.
-globals().update({entry.factory.__name__: entry.factory for entry in methods().values()})
-__all__ += [entry.factory.__name__ for entry in methods().values() if entry.factory.__name__ not in __all__]

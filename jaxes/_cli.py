@@ -28,11 +28,11 @@ from jaxes._core.options import look_up
 from jaxes._core.status import Status
 from jaxes._core.strategy import accepts
 from jaxes._drawing import matplotlib_module
-from jaxes._driver.choose import is_auto
-from jaxes._driver.front import Front
 from jaxes._driver.minimize import minimize
 from jaxes._driver.multi import minimize_multi
-from jaxes._driver.result import Result
+from jaxes._driver.policy.auto import is_auto
+from jaxes._driver.results.front import Front
+from jaxes._driver.results.result import Result
 from jaxes._strategies.registry import methods
 
 _LARGEST_DIAGNOSED = 100  # dimensions; the panel keeps 512 whole states

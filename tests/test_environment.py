@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from jaxes._backend.memory import host_memory
-from jaxes._driver.evaluator import core_count
+from jaxes._backend.settings import core_count
 
 ROOT = Path(__file__).parents[1]
 

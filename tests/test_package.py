@@ -7,8 +7,8 @@ import sys
 import pytest
 
 import jaxes
-from jaxes._driver.history import History
-from jaxes._driver.result import Summary
+from jaxes._driver.results.history import History
+from jaxes._driver.results.result import Summary
 from jaxes.papers._report import Report
 from jaxes.papers._reproduce import Reports
 

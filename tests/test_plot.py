@@ -11,7 +11,7 @@ from matplotlib import pyplot
 
 import jaxes
 from jaxes import plot
-from jaxes._driver.history import History
+from jaxes._driver.results.history import History
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -62,6 +62,13 @@ def devices() -> list[Any]:
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
+def core_count() -> int:
+    """The cores that this process may use, given its affinity and a container's quota."""
+    import loky
+
+    return loky.cpu_count()
+
+
 def on_cpu() -> bool:
     """Whether those are a CPU's."""
     return bool(devices()[0].platform == "cpu")

@@ -1,7 +1,7 @@
 """A user's function as data: its jaxpr is static, and the numbers in it are leaves.
 
 Keying compilations on the function object would miss a changed global, and recompile for every new
-lambda. A program is traced anew in each call, and compiles again only if its operations differ.
+lambda. A function is traced anew in each call, and compiles again only if its operations differ.
 """
 
 import contextlib
@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxes._backend.memory import tree_bytes
-from jaxes._backend.tracing import is_key, x64_is_on
+from jaxes._backend.tracing import is_key, is_traced, x64_is_on
 
 # These are new closures in each trace, and do not change a value: they say how to differentiate, or have been
 # traced into another parameter.
@@ -130,7 +130,7 @@ def _lift_numbers(closed: Any) -> tuple[Any, list[Any]]:
 
 
 class _Code:
-    """The static part of a program."""
+    """The static part of a traced function."""
 
     def __init__(self, jaxpr: Any, outputs: Any, derivative: Any = None) -> None:
         self.jaxpr = jaxpr
@@ -180,19 +180,29 @@ class TracedFunction:
         self.numbers = numbers
 
     @classmethod
-    def trace(cls, function: Callable[..., Any], *shapes: Any) -> "TracedFunction":
-        """Trace `function` now, for pytrees of arrays or of `jax.ShapeDtypeStruct`."""
-        closed, outputs = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*shapes)
+    def trace(cls, function: Callable[..., Any], *shapes: Any, data: Any = None) -> "TracedFunction":
+        """Trace `function` now, for pytrees of arrays or of `jax.ShapeDtypeStruct`.
+
+        If there is `data`, a pytree of arrays, the function gets it first, and `with_data` can replace it.
+        """
+        inputs = shapes if data is None else (data, *shapes)
+        closed, outputs = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*inputs)
         jaxpr, numbers = _lift_numbers(closed)
+        numbers += jax.tree.leaves(data)
         return cls(_Code(jaxpr, outputs), [n if isinstance(n, jax.Array) else np.array(n) for n in numbers])
 
+    def with_data(self, data: Any) -> "TracedFunction":
+        """The function of other data of the same shapes."""
+        leaves = jax.tree.leaves(data)
+        return TracedFunction(self.code, [*self.numbers[: len(self.numbers) - len(leaves)], *leaves])
+
     def mapped(self, rows: int) -> "TracedFunction":
-        """The program for so many rows of each argument. For known operations, nothing is traced."""
+        """The function for so many rows of each argument. For known operations, nothing is traced."""
         code, fixed = _mapped(self.code, len(self.numbers), rows, x64_is_on())
         return TracedFunction(code, [*fixed, *self.numbers])
 
     def with_derivative_rules(self, point: Any) -> "TracedFunction":
-        """The program of one array, told apart from one that differs only in a custom derivative."""
+        """The function of one array, told apart from one that differs only in a custom derivative."""
         if all(_params(e).keys() == e.params.keys() for e in self.code.equations):
             return self
         derivatives = []
@@ -271,6 +281,10 @@ class TracedFunction:
         floats = {a.dtype for a in self.code.arrays if jnp.issubdtype(a.dtype, jnp.inexact)}
         return max(float(jnp.finfo(dtype).eps) for dtype in (np.float64, *floats))
 
+    def identity(self) -> Hashable:
+        """What is equal for two traces that compute the same from the same numbers."""
+        return object() if is_traced(self.numbers) else (self.code, _fingerprint(self.numbers))
+
     def agrees_with(self, other: "TracedFunction") -> bool:
         """Whether two traces of one function are the same. They are not if it draws NumPy noise."""
         ours, theirs = self.code, other.code
@@ -293,7 +307,7 @@ def _mapped(code: _Code, count: int, rows: int, _x64: bool) -> tuple[_Code, list
     types = [var.aval for var in code.jaxpr.invars]
     numbers = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types[:count]]
     batch = [jax.ShapeDtypeStruct((rows, *t.shape), t.dtype) for t in types[count:]]
-    program = TracedFunction.trace(
+    traced = TracedFunction.trace(
         lambda numbers, *args: jax.vmap(TracedFunction(code, numbers))(*args), numbers, *batch
     )
-    return program.code, program.numbers
+    return traced.code, traced.numbers

@@ -13,12 +13,12 @@ from jaxes._backend.batching import all_finite, any_trial, select
 from jaxes._backend.memory import check_population_fits
 from jaxes._core import count
 from jaxes._core.method import Method, Sample
-from jaxes._core.start import KEY_IMPL
+from jaxes._core.start import typed_key
 from jaxes._core.state import Best, State, state_type
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules, first_stop_state, judge, observe
 from jaxes._core.widening import widening
-from jaxes._core.wrapper import rows_of, slice_size_of
+from jaxes._core.wrapper import innermost, rows_of, slice_size_of
 from jaxes._math.linalg import norm
 
 P = ParamSpec("P")
@@ -47,12 +47,12 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 
 def sample_key(state: State) -> Array:
     """The key of the next sample."""
-    return jax.random.wrap_key_data(state.key, impl=KEY_IMPL)
+    return typed_key(state.key)
 
 
 def objective_key(state: State) -> Array:
     """The key from which the objective's keys for the next sample derive."""
-    return jax.random.wrap_key_data(~state.key, impl=KEY_IMPL)
+    return typed_key(~state.key)
 
 
 def _next_key(data: Array) -> Array:
@@ -115,12 +115,16 @@ def inject(method: Method, state: State, sample: Sample, points: Array, edited: 
     return method.inject(state.model, sample, points, edited)
 
 
+def least_spread(dtype: np.dtype) -> float:
+    """Below this, a distribution has broken down."""
+    return float(jnp.finfo(dtype).tiny) * _HEADROOM
+
+
 def _fault(method: Method, model: Any, must_be_finite: Any) -> Array:
     """0 for a model that can be sampled from, else the status that says why not."""
     mean, spread = method.extent(model)
-    limits = jnp.finfo(method.dtype)
-    too_wide = jnp.abs(mean) + spread > float(limits.max) / _HEADROOM
-    sound, others = spread > float(limits.tiny) * _HEADROOM, []
+    too_wide = jnp.abs(mean) + spread > float(jnp.finfo(method.dtype).max) / _HEADROOM
+    sound, others = spread > least_spread(method.dtype), []
     for leaf in jax.tree.leaves(must_be_finite):  # all vectors share one pass, since each pass has its price
         if leaf.shape == too_wide.shape:
             sound &= jnp.isfinite(leaf)
@@ -194,7 +198,7 @@ def tell(
         proposal = method.move(proposal, None, jnp.where(completed, factor, 1))
     fault = _fault(method, proposal, method.must_be_finite(proposal))
     wanted = live & (state.fault != int(Status.BAD_START))
-    if fitness.ndim == 1 and len(fitness) > 1:
+    if fitness.ndim == 1 and len(fitness) > 1 and not innermost(method).takes_every_update:
         # Equal values say nothing, and learning from their order would let the distribution drift.
         equal = (fitness == fitness[0]) & (True if sample.violation is None else sample.violation == 0)
         wanted &= ~(jnp.all(equal) & (fitness[0] < jnp.inf))
@@ -229,6 +233,9 @@ def replace(
 
     `sigma` becomes the spread of each coordinate or, if `uniform`, their root mean square.
     """
+    for member, needed in (("move", mean is not None or sigma is not None), ("forget", forget_best)):
+        if needed:
+            innermost(method).require(member)
     factor = None
     if sigma is not None:
         spread = method.std(state.model)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxes._backend.memory import check_dimension
-from jaxes._backend.tracing import is_traced
+from jaxes._backend.tracing import is_key, is_traced
 from jaxes._core.parameters import Fixed, find_parameters, is_array, is_from
 
 
@@ -91,13 +91,17 @@ class Layout:
         vars(self).update(state, treedef=tree if isinstance(tree, PyTreeDef) else jax.tree.structure(tree))
 
     @classmethod
-    def of(cls, x0: Any, dtype: Any = None) -> "Layout":
-        """The layout of `x0`. JAX arrays keep their precision, unless `dtype` is given."""
+    def of(cls, x0: Any, dtype: Any = None, all_arrays: bool = False) -> "Layout":
+        """The layout of `x0`. JAX arrays keep their precision, unless `dtype` is given.
+
+        `all_arrays`: search those that are no parameters too, as a file of jaxes 0.1.0 does.
+        """
         given = [item for item in x0 if item is not None] if type(x0) in (list, tuple) else []
         if _is_numbers(given) and len(given) < len(x0):
             raise ValueError(f"x0 must have a number for every coordinate, not None: {x0!r}.")
         tree = as_arrays(x0)
-        (leaves, treedef), searched = jax.tree.flatten(tree), find_parameters(tree)
+        leaves, treedef = jax.tree.flatten(tree)
+        searched = [is_array(a) and not is_key(a) for a in leaves] if all_arrays else find_parameters(tree)
         arrays = [leaf for leaf, chosen in zip(leaves, searched) if chosen]
         others = [(i, leaf) for i, leaf in enumerate(leaves) if not searched[i]]
         if not arrays and any(map(is_array, leaves)):

@@ -60,6 +60,10 @@ class Method(abc.ABC):
     objectives: int = 1  # a method for several is a `KeepsFront`
     stopping = Stopping()
     widening = Widening()
+    # These two are read from the innermost method. The first spares it the core's corrections, after equal
+    # values and clipped points. The second says that it holds a population with the values that it was told.
+    takes_every_update = False
+    keeps_values = False
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -69,6 +73,19 @@ class Method(abc.ABC):
     @classmethod
     def check_start(cls, layout: Layout, x0: np.ndarray, options: dict[str, Any]) -> None:
         """Raise if the flat start does not suit the options. Called only when both are known."""
+        return None
+
+    @classmethod
+    def read_option(cls, name: str, value: Any, layout: Layout) -> Any:
+        """A numeric option as the constructor gets it."""
+        if not isinstance(value, float | Array | np.ndarray):
+            return value
+        if np.ndim(value) and name not in cls.array_options:
+            raise ValueError(f"{name} must be one number here. To sweep it, jax.vmap over the strategy.")
+        return jnp.asarray(value, layout.dtype)
+
+    def require(self, member: str) -> None:
+        """Raise if `move` or `forget` is missing, as it may be in a method of the user's."""
         return None
 
     def constant(self, value: Any) -> Array:

@@ -3,7 +3,6 @@
 Equinox and Flax are recognised by the names of their classes, so that neither has to be imported.
 """
 
-import contextvars
 import functools
 import hashlib
 from collections.abc import Mapping
@@ -15,8 +14,6 @@ import numpy as np
 
 from jaxes._backend.tracing import is_key, is_traced
 
-# Files up to format 2 hold searches of every array in x0. This is set while one is opened or goes on.
-ALL_ARRAYS = contextvars.ContextVar("all_arrays", default=False)
 _LINEN_COLLECTIONS = {"batch_stats", "cache", "intermediates", "perturbations", "losses", "params_axes"}
 _LINEN_WEIGHTS = {"kernel", "embedding"}
 
@@ -63,8 +60,6 @@ def _linen_state(node: Any) -> list[Any]:
 
 def find_parameters(x0: Any) -> list[bool]:
     """For each leaf of `x0`, whether it is an array to search."""
-    if ALL_ARRAYS.get():
-        return list(map(is_array, jax.tree.leaves(x0)))
     has_params = any(map(_is_param, jax.tree.leaves(x0, is_leaf=_is_param)))
     has_floats = any(map(is_inexact, jax.tree.leaves(x0)))
 

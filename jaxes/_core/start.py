@@ -14,6 +14,11 @@ from jaxes._core.options import or_default
 KEY_IMPL = "threefry2x32"  # the only generator of JAX that gives a trial the same numbers in any batch
 
 
+def typed_key(data: Any) -> Array:
+    """The key, or keys, with this data."""
+    return jax.random.wrap_key_data(data, impl=KEY_IMPL)
+
+
 def read_key(key: Any) -> Array:
     """A typed threefry key from a typed or legacy key of any kind."""
     typed = is_key(key)
@@ -25,7 +30,7 @@ def read_key(key: Any) -> Array:
     data = jax.random.key_data(key) if typed else key
     if data.shape != (2,):
         data = jax.random.bits(key, (2,), jnp.uint32)
-    return jax.random.wrap_key_data(data, impl=KEY_IMPL)
+    return typed_key(data)
 
 
 def read_mean(layout: Layout, value: Any, name: str) -> Array:
@@ -46,13 +51,15 @@ def read_sigma(layout: Layout, value: Any, name: str) -> Array:
     return sigma
 
 
-def read_start(x0: Any, sigma0: Any, space: Any = None, dtype: Any = None) -> tuple[Layout, Any, Any]:
+def read_start(
+    x0: Any, sigma0: Any, space: Any = None, dtype: Any = None, all_arrays: bool = False
+) -> tuple[Layout, Any, Any]:
     """The layout, the flat mean and the flat step sizes. A space supplies what is left out."""
     if space is not None:
         return space.start(x0, sigma0, dtype)
     if x0 is None:
         raise ValueError("x0 is missing; pass a start, such as an array, a list or a pytree of arrays.")
-    layout = Layout.of(x0, dtype)
+    layout = Layout.of(x0, dtype, all_arrays)
     if traced := [path for path, fixed in layout.fixed.items() if is_traced(fixed.array)]:
         raise TypeError(
             f"x0{traced[0]} is not a parameter, so the state keeps it as a constant, but here it is traced. "

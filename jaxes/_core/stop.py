@@ -56,6 +56,11 @@ class Stop:
             object.__setattr__(self, name, number(name, value, 0, math.inf, ends="[]"))
 
 
+def read_target(target: Any) -> Any:
+    """The value at which a search has succeeded, or None."""
+    return number("target", target, -math.inf, math.inf, ends="[)")
+
+
 class Rules(NamedTuple):
     """Everything that can end a trial, as arrays, so that new values compile nothing."""
 

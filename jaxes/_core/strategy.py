@@ -12,6 +12,7 @@ from jax import Array
 from jaxes._backend.batching import vary_with
 from jaxes._backend.compile_cache import BoundedJit, bounded_jit
 from jaxes._backend.memory import check_state_fits
+from jaxes._backend.traced_function import TracedFunction
 from jaxes._backend.tracing import is_traced
 from jaxes._core import count, generation
 from jaxes._core.gaussian import restrained
@@ -22,7 +23,7 @@ from jaxes._core.start import read_key, read_mean, read_sigma, read_start
 from jaxes._core.state import Pending, State
 from jaxes._core.stop import Rules
 from jaxes._core.task import Task
-from jaxes._core.wrapper import Wrapper, front_of
+from jaxes._core.wrapper import Wrapper, front_of, innermost
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -62,7 +63,7 @@ class Strategy:
                 default.
         """
         layout, mean, sigma = read_start(x0, sigma0, task_of(self).space)
-        check_start(self, layout, mean)
+        check_start(renewed(self, layout), layout, mean)
         return _start(self, layout, read_key(key), mean, sigma)
 
     def ask(self, state: State, key: Array | None = None) -> tuple[Any, Pending]:
@@ -71,7 +72,7 @@ class Strategy:
         The same state gives the same points. Pass a `key` to draw another batch from it.
         """
         check_state(state, single=True)
-        xs, active, sample = _ask(self, state, None if key is None else read_key(key))
+        xs, active, sample = _ask(renewed(self, state.layout), state, None if key is None else read_key(key))
         return state.layout.complete(xs), Pending(active, state, sample)
 
     def tell(self, pending: Pending | State, fitness: Any, xs: Any = None) -> State:
@@ -89,7 +90,7 @@ class Strategy:
         points = None if xs is None else state.layout.ravel(xs, "xs", population=True)
         if not isinstance(fitness, jax.Array):
             fitness = jnp.asarray(fitness) if is_traced(fitness) else np.asarray(unmasked(fitness), float)
-        return _tell(self, state, sample, fitness, points)
+        return _tell(renewed(self, state.layout), state, sample, fitness, points)
 
     def mean(self, state: State) -> Any:
         """The centre of the distribution, shaped like x0."""
@@ -134,7 +135,7 @@ class Strategy:
         uniform = jax.tree_util.all_leaves([sigma]) and np.ndim(sigma) == 0
         mean = None if mean is None else read_mean(layout, mean, "mean")
         sigma = None if sigma is None else read_sigma(layout, sigma, "sigma")
-        return _replace(self, state, mean, sigma, uniform, flag("forget_best", forget_best))
+        return _replace(renewed(self, layout), state, mean, sigma, uniform, flag("forget_best", forget_best))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         children = [(jax.tree_util.GetAttrKey(name), value) for name, value in self._numeric.items()]
@@ -146,9 +147,10 @@ class Strategy:
         return cls(name, method, dict(options), dict(zip(names, children)))
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in options_of(self):
-            raise AttributeError(f"A strategy has no attribute or option {name!r}.")
-        return options_of(self)[name]
+        for options in () if name.startswith("_") else (self._numeric, self._static):
+            if name in options:
+                return options[name]
+        raise AttributeError(f"A strategy has no attribute or option {name!r}.")
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A strategy is immutable; make a new one with {name}=... instead.")
@@ -167,7 +169,7 @@ class Strategy:
 
 def options_of(strategy: Strategy) -> dict[str, Any]:
     """The options of a strategy. A wrapper's include the strategy in it, as `inner`."""
-    return strategy._static | strategy._numeric
+    return {name: value for name, value in (strategy._static | strategy._numeric).items() if name[0] != "_"}
 
 
 def layers(strategy: Strategy) -> list[Strategy]:
@@ -215,18 +217,30 @@ def with_layer(strategy: Strategy, depth: int, **changes: Any) -> Strategy:
 @generation.full_precision
 def bind(strategy: Strategy, layout: Layout) -> Method:
     """The method behind a strategy, with its constants for this layout. Call it while tracing."""
-
-    def prepare(name: str, value: Any) -> Any:
-        if isinstance(value, Strategy):
-            return bind(value, layout)
-        if not isinstance(value, float | jax.Array | np.ndarray):
-            return value
-        if np.ndim(value) and name not in strategy._method.array_options:
-            raise ValueError(f"{name} must be one number here. To sweep it, jax.vmap over the strategy.")
-        return jnp.asarray(value, layout.dtype)
-
-    numeric = {name: prepare(name, value) for name, value in strategy._numeric.items()}
+    numeric = {
+        name: bind(value, layout)
+        if isinstance(value, Strategy)
+        else strategy._method.read_option(name, value, layout)
+        for name, value in strategy._numeric.items()
+    }
     return strategy._method(layout, **strategy._static, **numeric)
+
+
+def renewed(strategy: Strategy, layout: Layout | None) -> Strategy:
+    """The strategy, equal to an earlier one for `jit` only if its method still computes the same.
+
+    A class of the user's may have been edited since, or a global that it reads. Without a layout, the mark
+    of that is taken off again.
+    """
+    *wrappers, core = layers(strategy)
+    if core._static.get("_class", Strategy).__module__.startswith("jaxes."):
+        return strategy
+    static = {name: value for name, value in core._static.items() if name != "_edition"}
+    if layout is not None:
+        rehearse: Any = generation.full_precision(lambda core: bind(core, layout).rehearse())  # type: ignore[attr-defined]
+        static["_edition"] = TracedFunction.trace(rehearse, core).identity()
+    core = Strategy(core.name, core._method, static, core._numeric)
+    return with_layer(strategy, len(wrappers) - 1, inner=core) if wrappers else core
 
 
 def check_start(strategy: Strategy, layout: Layout, mean: Any) -> None:
@@ -321,7 +335,7 @@ def _tell(strategy: Strategy, state: State, sample: Any, fitness: Array, points:
         )
         fitness = jnp.where(finite.reshape(-1, *[1] * (fitness.ndim - 1)), fitness, jnp.inf)
     told = generation.tell(method, state, sample, fitness, Rules.of())
-    if points is None:
+    if points is None or innermost(method).takes_every_update:
         return told
     return told._replace(model=restrained(method, state, told.model, sample.points))
 
@@ -335,7 +349,8 @@ def _reader(read: Callable[[Method, State], Any]) -> Callable[[Strategy, State],
             function = jax.vmap(function)
         return function(state)
 
-    return BoundedJit(reader)
+    compiled = BoundedJit(reader)
+    return lambda strategy, state: compiled(renewed(strategy, state.layout), state)
 
 
 def _read_best(method: Method, state: State) -> tuple[Any, Array]:

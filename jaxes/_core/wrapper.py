@@ -100,6 +100,11 @@ def front_of(method: Any, model: Any) -> tuple[Array, Array]:
     return method.outer_points(model, points), values
 
 
+def is_local(method: Method) -> bool:
+    """Whether it is a local search, which `Finishes` after some hundred steps."""
+    return isinstance(innermost(method), Finishes)
+
+
 def has_finished(method: Method, model: Any) -> Array | None:
     """See `Finishes`. None for a method that never does."""
     if isinstance(method, Wrapper):

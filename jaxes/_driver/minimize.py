@@ -1,34 +1,20 @@
 """The front door."""
 
-import math
 import os
-import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
 import jax
 
-from jaxes._core import options
 from jaxes._core.stop import Stop
-from jaxes._core.strategy import Strategy, accepts, layers
-from jaxes._driver.archive import read_path
-from jaxes._driver.choose import read_method
-from jaxes._driver.problem import read_problem
-from jaxes._driver.result import Result
-from jaxes._driver.saving import with_saved_layout
-from jaxes._driver.solve import solve
-from jaxes._driver.starts import Guess
-from jaxes._driver.step import Calling, Step
-from jaxes._driver.turns import with_own_runs
+from jaxes._core.strategy import Strategy
+from jaxes._driver.execute.loop import solve
+from jaxes._driver.problem.arguments import Arguments
+from jaxes._driver.problem.calling import Step
+from jaxes._driver.results.result import Result
 
 
-def read_deadline(timeout: Any) -> float:
-    """When a search that begins now has to end, on the clock of `time.monotonic`."""
-    return time.monotonic() + options.or_default(options.number("timeout", timeout, ends="[]"), math.inf)
-
-
-@with_saved_layout
 def minimize(
     fun: Callable[..., Any],
     x0: Any = None,
@@ -81,8 +67,8 @@ def minimize(
             max(10^6, 1000 d^2, 1000 popsize), or none if there is a timeout. Infinity means none.
         timeout: Seconds for the whole call, compilation included.
         stop: True for the usual convergence rules, a `jaxes.Stop` to set them, or False for none.
-        restarts: "ipop", "bipop" or False. By default a named method does not restart, and "auto" takes
-            turns with other searches while a given, finite `max_evals` lasts.
+        restarts: "ipop", "bipop" or False. By default a named method does not restart, and "auto" restarts,
+            with local searches in between, while a given, finite `max_evals` lasts.
         bounds: `(lower, upper)` as numbers, arrays or pytrees; a `(low, high)` pair for each coordinate,
             with None for an open side; or `scipy.optimize.Bounds`. `fun` sees no point outside.
         space: A `Real`, `Integer`, `Ordinal`, `Binary` or `Categorical`, or any pytree of them. `fun`, `x0`
@@ -91,7 +77,7 @@ def minimize(
             `ineq(x) <= 0` and `abs(eq(x)) <= eq_tol`; NaN is not. They see no point outside `bounds`, and
             are traced or called as plain Python as `fun` is. A method that does not take them, and "auto",
             run inside `jaxes.with_constraints`.
-        args: Further arguments of `fun`.
+        args: Further arguments of `fun`. With `jaxes.per_trial`, each trial gets its own.
         has_key: `fun(x, key, *args)` takes a JAX key of its own for each point.
         has_aux: `fun` returns `(value, aux)`; a `history` function sees the aux.
         vectorized: `fun` takes a whole population, leading axis first, and with `has_key` a key for each
@@ -125,35 +111,4 @@ def minimize(
         >>> result.summary().successes
         4
     """
-    deadline, path = read_deadline(timeout), None if checkpoint is None else read_path(checkpoint)
-    from_guess, named = isinstance(x0, Guess), read_method(method)
-    if named is not None and accepts(named, "objectives"):
-        raise ValueError(f"{layers(named)[-1].name} is for several objectives; use jaxes.minimize_multi.")
-    problem = read_problem(
-        fun,
-        x0.x0 if from_guess else x0,
-        sigma0,
-        method=named or method,
-        calling=Calling(has_key, has_aux, vectorized, share_key, slice_size),
-        trials=trials,
-        seed=seed,
-        target=target,
-        max_evals=max_evals,
-        timed=deadline < math.inf,
-        stop=stop,
-        restarts=restarts,
-        bounds=bounds,
-        space=space,
-        ineq=ineq,
-        eq=eq,
-        eq_tol=eq_tol,
-        args=args,
-        jit=jit,
-        executor=executor,
-        on_error=on_error,
-        dtype=dtype,
-        history=history,
-        mesh=mesh,
-    )
-    problem = with_own_runs(problem, named is None, from_guess, restarts)
-    return solve(problem, deadline=deadline, progress=progress, callback=callback, checkpoint=path)
+    return solve(Arguments(**locals()))

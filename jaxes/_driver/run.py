@@ -1,7 +1,7 @@
 """A whole search as one pure function."""
 
+import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,24 +14,16 @@ from jaxes._backend.traced_function import TracedFunction
 from jaxes._backend.tracing import at_top_level, is_traced
 from jaxes._core import options
 from jaxes._core.state import State
-from jaxes._core.stop import Rules, Stop, judge
-from jaxes._core.strategy import Strategy, bind, check_state, check_strategy
-from jaxes._driver.constrain import with_traced_constraints
-from jaxes._driver.precision import check_fits_32_bits
-from jaxes._driver.shapes import shapes_of
-from jaxes._driver.step import Batched, Calling, Step, batched, step
-from jaxes._driver.trace_checks import PrecisionError, UntraceableError, UserFunction
-from jaxes._driver.tracing import for_rows, objective_function, trace_record
-
-
-def read_args(args: Any) -> tuple[Any, ...]:
-    """The extra arguments of an objective. As in SciPy, anything but a tuple is one argument."""
-    return args if isinstance(args, tuple) else (args,)
-
-
-def read_target(target: Any) -> Any:
-    """The value at which a search has succeeded, or None."""
-    return options.number("target", target, -math.inf, math.inf, ends="[)")
+from jaxes._core.stop import Rules, Stop, judge, read_target
+from jaxes._core.strategy import Strategy, bind, check_state, check_strategy, renewed
+from jaxes._driver.execute.step import step
+from jaxes._driver.problem.arguments import Args, check_not_per_trial
+from jaxes._driver.problem.calling import Batched, Calling, Step, batched
+from jaxes._driver.problem.constraints import with_traced_constraints
+from jaxes._driver.problem.objective import Objective, trace_record
+from jaxes._driver.problem.precision import check_fits_32_bits
+from jaxes._driver.problem.shapes import shapes_of
+from jaxes._driver.problem.trace_checks import PrecisionError, UntraceableError, UserFunction
 
 
 def _scan(
@@ -50,15 +42,15 @@ def _traced(point: np.ndarray, function: UserFunction) -> TracedFunction:
     """The objective or a constraint, unless its trace would be another function."""
     try:
         check_fits_32_bits(function.args, whole_units=False)
-        program = function.traced(strict=False)
-        if not is_traced(program):
-            function.check_indices(program, point)
+        traced = function.traced(strict=False)
+        if not is_traced(traced):
+            function.check_indices(traced, point)
     except (UntraceableError, PrecisionError) as error:
         advice = "set JAX_ENABLE_X64=1" if isinstance(error, PrecisionError) else "see has_key and args"
         raise TypeError(
             f"run cannot compile {function.name}, since it {error}; {advice}, or use jaxes.minimize."
         ) from None
-    return program
+    return traced
 
 
 def run(
@@ -105,20 +97,21 @@ def run(
     length = options.whole("generations", generations, 0)
     layout = check_state(state, single=True).layout
     calling = Calling(has_key, has_aux, vectorized, share_key, slice_size)
-    args, rules = read_args(args), Rules.of(stop, read_target(target))
+    check_not_per_trial("The args of run", args, "jax.vmap over them")
+    es, args = renewed(check_strategy(es), layout), Args(args).given
+    rules = Rules.of(stop, read_target(target))
     rules = rules.with_noise(shared=share_key is not None) if has_key else rules
     if record is not None and not callable(record):
         raise TypeError(f"record must be a function of a step, not {record!r}.")
 
-    if not is_traced((check_strategy(es), state, args, rules)) and not in_shard_map():
+    if not is_traced((es, state, args, rules)) and not in_shard_map():
         shapes, traced = shapes_of(es, layout), functools.partial(_traced, np.zeros(layout.dim, layout.dtype))
-        rows = calling.rows_at_once(shapes.size, shapes.slice_size)
-        function = objective_function(fun, args, calling, layout, rows)
-        objective = for_rows(traced(function), calling, rows)
-        programs = objective, trace_record(record, es, shapes, objective)
+        untraced = Objective(fun, Args(args), calling)
+        objective = dataclasses.replace(untraced, traced=traced(untraced.function(shapes))).for_sample(shapes)
+        functions = objective, trace_record(record, es, shapes, objective)
         ready = with_traced_constraints(es, layout, traced)
-        if not is_traced((programs, ready)):
-            scan = compiled(_scan, 0, 1, work=None, tree=(ready, objective) if at_top_level() else ())
-            return scan(calling, length, ready, *programs, state, rules)
+        if not is_traced((functions, ready)):
+            scan = compiled(_scan, 0, 1, preset={}, tree=(ready, objective) if at_top_level() else ())
+            return scan(calling, length, ready, *functions, state, rules)
     state = vary_with(state, (es, args, rules))
     return _scan(calling, length, es, batched(fun, args, calling, layout), record, state, rules)

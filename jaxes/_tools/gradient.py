@@ -12,7 +12,7 @@ from jaxes._core import options
 from jaxes._core.layout import Layout, as_arrays
 from jaxes._core.parameters import Fixed, is_inexact
 from jaxes._core.start import read_key, read_sigma
-from jaxes._driver.step import Calling, batched
+from jaxes._driver.problem.calling import Calling, batched
 from jaxes._math import smoothing
 
 

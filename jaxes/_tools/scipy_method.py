@@ -13,8 +13,8 @@ from jaxes._core import options
 from jaxes._core.status import Status
 from jaxes._core.stop import Stop
 from jaxes._driver.minimize import minimize
-from jaxes._driver.result import Result
-from jaxes._driver.starts import Guess
+from jaxes._driver.problem.arguments import Guess
+from jaxes._driver.results.result import Result
 from jaxes._tools.scipy_constraints import Box, KeptFeasible, Residuals, inner_point, read_constraints
 
 _RENAMED = {"maxfev": "max_evals", "disp": "progress"}

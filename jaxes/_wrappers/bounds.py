@@ -10,7 +10,7 @@ from jaxes._core.box import box_options, check_inside, flat_box
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
 from jaxes._core.strategy import Strategy, accepted, accepts, check_strategy, task_of, with_options
-from jaxes._core.wrapper import Wrapper
+from jaxes._core.wrapper import Wrapper, innermost
 from jaxes._math import box
 
 
@@ -27,7 +27,8 @@ class Bounded(Wrapper):
         super().__init__(layout, inner)
         self.lower, self.upper = map(self.constant, flat_box(layout, lower, upper))
         # Folding repeats the box, so a much wider distribution would see nothing but noise.
-        self.widest = jnp.where(self.upper > self.lower, (self.upper - self.lower) / 2, jnp.inf)
+        self.keeps_values, width = innermost(inner).keeps_values, self.upper - self.lower
+        self.widest = jnp.where(self.upper > self.lower, width if self.keeps_values else width / 2, jnp.inf)
 
     @classmethod
     def check_start(cls, layout: Layout, x0: np.ndarray, options: dict[str, Any]) -> None:
@@ -54,6 +55,9 @@ class Bounded(Wrapper):
 
     def sample(self, model: Model, key: Array) -> Sample:
         drawn = self.inner.sample(model.inner, key)
+        if self.keeps_values:  # a population would otherwise spread over the mirror images of the box
+            folded = box.fold(drawn.points, self.lower - model.soft, self.upper + model.soft)
+            drawn = drawn._replace(points=folded)
         return drawn._replace(
             points=self.outer_points(model, drawn.points), noise=(drawn.points, drawn.noise)
         )

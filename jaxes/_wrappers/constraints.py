@@ -1,5 +1,6 @@
 """Constraints for any strategy, by an adaptive augmented Lagrangian."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxes._core.generation import active_rows
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
 from jaxes._core.strategy import Strategy, check_strategy
-from jaxes._core.wrapper import Wrapper
+from jaxes._core.wrapper import Wrapper, innermost
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize
 from jaxes._wrappers import _lagrangian
@@ -30,6 +31,17 @@ class Model(NamedTuple):
     inner: Any
     coefficients: _lagrangian.Coefficients
     window: Window | None
+
+
+def _feasible_first(fitness: Array, violation: Array) -> Array:
+    """Values that order points by Deb's rules: feasible ones by value, and after them others by violation."""
+    largest = float(jnp.finfo(fitness.dtype).max)
+    high, digits = largest**0.25, 2 * math.log(largest)  # a method can still square them
+    feasible = jnp.where(
+        fitness > high, high * (1 + jnp.log(jnp.maximum(fitness / high, 1)) / digits), fitness
+    )
+    infeasible = high * (3 + jnp.log(jnp.where(violation > 0, violation, 1)) / digits)
+    return jnp.where(fitness < jnp.inf, jnp.where(violation > 0, infeasible, feasible), jnp.inf)
 
 
 class Augmented(Wrapper):
@@ -97,13 +109,18 @@ class Augmented(Wrapper):
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         fitness, values = self._known(sample, fitness)
-        drawn = self.inner_sample(sample)
+        drawn, core = self.inner_sample(sample), innermost(self)
+        if core.keeps_values:  # new coefficients would outdate them
+            ranked = _feasible_first(fitness, self.constraints.violation(values))
+            return model._replace(inner=self.inner.update(model.inner, drawn, ranked))
         if model.window is not None:
             return self._update_single(model, model.window, drawn, fitness, values)
         penalised, present, adapted = self._learned(model.coefficients, fitness, values)
         ended = jnp.asarray(self.inner.completes(model.inner, drawn, penalised))
         inner = self.inner.update(model.inner, drawn, penalised)
-        if drawn.violation is None:  # as in the core: equal values say nothing
+        if (
+            drawn.violation is None and not core.takes_every_update
+        ):  # as in the core: equal values say nothing
             inner = select(jnp.all(penalised == penalised[0]) & (penalised[0] < jnp.inf), model.inner, inner)
         return Model(self._forgetting(inner, adapted, ended), select(ended, adapted, present), None)
 
@@ -151,7 +168,8 @@ def with_constraints(
 
     It follows pycma's augmented Lagrangian, but aims one spread of the samples inside each boundary, so
     that they are feasible even where many constraints are active; treats an equality as a band; and does
-    not depend on the units of any function.
+    not depend on the units of any function. A method that keeps a population with its values, as `de` does,
+    is told values that put feasible points first instead (Deb, 2000), which suits inequalities alone.
 
     Args:
         strategy: The strategy to wrap. Bounds that it has, or is given later, hold for the constraints too.

@@ -38,6 +38,10 @@ class Resampling(Wrapper):
         drawn = self.inner.sample(inner, key)
         if drawn.active is not None:
             raise ValueError("with_resampling needs a strategy that evaluates every point that it draws.")
+        if any(leaf.shape[:1] != (self.size,) for leaf in jax.tree.leaves(drawn)):
+            raise ValueError(
+                "with_resampling mixes samples, so sample must return noise with a row for each point."
+            )
         kept = jax.tree.map(jnp.zeros_like, _loose(drawn))
         return Model(inner, kept, self.zeros(self.size), jnp.zeros((), jnp.int32))
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from jaxes._driver.result import Result
+from jaxes._driver.results.result import Result
 
 # Numbers and strings, which tables show, and lists, which only figures use. It must survive JSON.
 Figures = dict[str, Any]

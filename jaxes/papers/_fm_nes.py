@@ -10,7 +10,7 @@ import numpy as np
 from jaxes import problems
 from jaxes._core.stop import Stop
 from jaxes._core.strategy import Strategy
-from jaxes._driver.step import Step
+from jaxes._driver.problem.calling import Step
 from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.nes.dx_nes_ic import dx_nes_ic
 from jaxes._strategies.nes.fm_nes import fm_nes

@@ -11,7 +11,7 @@ import numpy as np
 from jaxes import problems
 from jaxes._core.stop import Stop
 from jaxes._core.strategy import Strategy
-from jaxes._driver.step import Step
+from jaxes._driver.problem.calling import Step
 from jaxes._strategies.ma.lm_ma_es import lm_ma_es
 from jaxes._strategies.ma.ma_es import ma_es
 from jaxes._strategies.ma.sa_es import sa_es

@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxes import problems
 from jaxes._core import count
-from jaxes._driver.result import Result
-from jaxes._driver.step import Step
+from jaxes._driver.problem.calling import Step
+from jaxes._driver.results.result import Result
 from jaxes._strategies.constrained.eps_mag_es import eps_mag_es
 from jaxes.papers._experiment import Cell, Experiment, Figures, Row
 from jaxes.papers._measure import run_trials

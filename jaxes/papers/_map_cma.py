@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxes import problems
 from jaxes._core.stop import Stop
-from jaxes._driver.step import Step
+from jaxes._driver.problem.calling import Step
 from jaxes._strategies.prior.map_cma import map_cma
 from jaxes.papers._experiment import Cell, Experiment, Figures, Row, counts
 from jaxes.papers._measure import median_trial, published, run_trials

@@ -11,8 +11,8 @@ from jaxes import problems
 from jaxes._core.status import Status
 from jaxes._core.stop import Stop
 from jaxes._core.strategy import Strategy
-from jaxes._driver.result import Summary
-from jaxes._driver.step import Step
+from jaxes._driver.problem.calling import Step
+from jaxes._driver.results.result import Summary
 from jaxes._math.ranks import default_popsize
 from jaxes._strategies.mixed.cma_es_im import cma_es_im
 from jaxes._strategies.mixed.cma_es_margin import cma_es_margin

@@ -12,9 +12,9 @@ import numpy as np
 from jaxes import problems
 from jaxes._core.strategy import Strategy
 from jaxes._core.variables import Real
-from jaxes._driver.front import Front, volumes
 from jaxes._driver.multi import minimize_multi
-from jaxes._driver.step import Step
+from jaxes._driver.problem.calling import Step
+from jaxes._driver.results.front import Front, volumes
 from jaxes._math import margin
 from jaxes._strategies.multi.mo_cma_es import mo_cma_es
 from jaxes._strategies.multi.nsga2 import nsga2

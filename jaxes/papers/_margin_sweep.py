@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes._backend.settings import core_count
 from jaxes._core.strategy import Strategy
 from jaxes._drawing import draw_grid
-from jaxes._driver.evaluator import core_count
 from jaxes._driver.run import run
 from jaxes.problems import Problem
 

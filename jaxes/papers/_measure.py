@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxes._core.status import Status
-from jaxes._driver.front import Front
 from jaxes._driver.minimize import minimize
-from jaxes._driver.result import Result
+from jaxes._driver.results.front import Front
+from jaxes._driver.results.result import Result
 from jaxes.problems import Problem
 
 T = TypeVar("T", Result, Front)

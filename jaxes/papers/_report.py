@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxes._drawing import matplotlib_module
-from jaxes._driver.tables import Table, as_text, html_table, markdown_text
+from jaxes._driver.results.tables import Table, as_text, html_table, markdown_text
 from jaxes.papers._experiment import Experiment, Row
 
 _VERDICTS = {True: "yes", False: "NO", None: ""}

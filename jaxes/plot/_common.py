@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxes._drawing import matplotlib_module
-from jaxes._driver.history import History
-from jaxes._driver.result import Result
+from jaxes._driver.results.history import History
+from jaxes._driver.results.result import Result
 
 T = TypeVar("T")
 

@@ -11,14 +11,14 @@ from jaxes._backend.compile_cache import bounded_jit
 from jaxes._core import generation, options
 from jaxes._core.gaussian import Gaussian
 from jaxes._core.state import State
-from jaxes._core.strategy import Strategy, bind
+from jaxes._core.strategy import Strategy, bind, renewed
 from jaxes._core.wrapper import Wrapper
 from jaxes._drawing import matplotlib_module
-from jaxes._driver.history import History
-from jaxes._driver.result import Result
+from jaxes._driver.problem.calling import Step
+from jaxes._driver.results.history import History
+from jaxes._driver.results.result import Result
 from jaxes._driver.rows import take
-from jaxes._driver.saving import named_arrays
-from jaxes._driver.step import Step
+from jaxes._driver.storage.names import named_arrays
 from jaxes.plot._common import history_of, scale_to_values
 
 _TITLES = ("best value", "step size", "axis lengths", "mean", "spreads")
@@ -49,7 +49,7 @@ def _courses(result: Result, recorded: Any) -> list[np.ndarray | None]:
     states = jax.tree.unflatten(jax.tree.structure(result.state), map(arrays.get, named_arrays(result.state)))
     rows = []
     with jax.enable_x64(result.dtype == np.float64):
-        strategy = jax.tree.map(jnp.asarray, result.strategy)
+        strategy = renewed(jax.tree.map(jnp.asarray, result.strategy), result.state.layout)
         for i in range(len(states.status)):
             mean, std, root = jax.device_get(_distribution(strategy, take(states, i)))
             rows.append((None if root is None else np.linalg.svd(root, compute_uv=False), mean, std))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxes._drawing import plain_label
-from jaxes._driver.front import Front
+from jaxes._driver.results.front import Front
 from jaxes.plot._common import axes_or_new, by_label
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxes._core import options
 from jaxes._drawing import draw_distribution, plain_label
-from jaxes._driver.history import History
-from jaxes._driver.result import Result
+from jaxes._driver.results.history import History
+from jaxes._driver.results.result import Result
 from jaxes.plot._common import axes_or_new, by_label, history_of, scale_to_values
 
 _POINTS = 1024  # of a curve, at most

@@ -11,9 +11,9 @@ import pytest
 
 import jaxes
 from jaxes._core.stop import Rules
-from jaxes._driver import scheduler, traced
-from jaxes._driver.chunk import Burst, run_chunk
-from jaxes._driver.step import Calling, batched
+from jaxes._driver.execute import compiled, scheduler
+from jaxes._driver.execute.chunk import Burst, run_chunk
+from jaxes._driver.problem.calling import Calling, batched
 from tests.helpers import sphere
 
 pytestmark = pytest.mark.xdist_group("bursts")
@@ -39,7 +39,7 @@ def test_bursts_take_the_course_of_the_loop_wherever_chunks_end(method, history,
             assert self.evaluator.burst == (burst if accelerator else None)
             self.chunk = chunk
 
-        monkeypatch.setattr(traced, "_on_accelerator", lambda: accelerator)
+        monkeypatch.setattr(compiled, "_on_accelerator", lambda: accelerator)
         monkeypatch.setattr(scheduler.Scheduler, "_pace", pace)
         result = jaxes.minimize(fun, [3.0] * 4, method=method, trials=5, target=1e-6, history=history)
         assert result.success.all() and len(set(result.nit)) > 1
@@ -85,9 +85,11 @@ def test_a_burst_has_one_loop_of_unknown_length_and_no_branch_that_depends_on_da
 
 
 def test_a_slow_device_still_gets_whole_bursts(monkeypatch):
-    asked, advance = [], traced.TracedEvaluator.advance
-    monkeypatch.setattr(traced, "_on_accelerator", lambda: True)
+    asked, advance = [], compiled.CompiledEvaluator.advance
+    monkeypatch.setattr(compiled, "_on_accelerator", lambda: True)
     monkeypatch.setattr(scheduler, "_CHUNK_SECONDS", 0)
-    monkeypatch.setattr(traced.TracedEvaluator, "advance", lambda *a: (asked.append(a[-1]), advance(*a))[1])
+    monkeypatch.setattr(
+        compiled.CompiledEvaluator, "advance", lambda *a: (asked.append(a[-1]), advance(*a))[1]
+    )
     jaxes.minimize(fun, [3.0] * 4, method=jaxes.cma_es(gap=3), trials=5, target=1e-6, max_evals=8 * 30)
     assert asked == [12, 12, 12]

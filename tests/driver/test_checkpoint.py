@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import jaxes
-from jaxes._driver import archive
+from jaxes._driver.storage import archive
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 shared = pytest.mark.xdist_group("checkpoint")
@@ -182,12 +182,13 @@ VICTIM = """
 import pickle, sys, time
 import jax, jax.numpy as jnp
 import jaxes
-from jaxes._driver import checkpoint, traced
+from jaxes._driver.execute import compiled
+from jaxes._driver.storage import checkpoint
 
 jax.config.update("jax_compilation_cache_dir", sys.argv[1] + "/cache")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.config.update("jax_disable_most_optimizations", True)
-traced._MOST_LANES, traced._BLOCKS_PER_WORKER = 2, 2  # so that lanes are refilled
+compiled._MOST_LANES, compiled._BLOCKS_PER_WORKER = 2, 2  # so that lanes are refilled
 checkpoint._RUNS_PER_SAVE = 0  # so that kills often land inside a save
 result = jaxes.minimize(
     lambda x: jnp.sum(x**2 + 1 - jnp.cos(9 * x)), [3.0] * 4, method="cma-es", trials=400, history=True,

@@ -10,7 +10,7 @@ from jaxes._backend import compile_options
 from jaxes._backend.compile_options import Work
 from jaxes._backend.traced_function import TracedFunction
 from jaxes._core.layout import Layout
-from jaxes._driver.shapes import shapes_of
+from jaxes._driver.problem.shapes import shapes_of
 from jaxes._strategies.local.quasi_newton import quasi_newton
 from tests.helpers import sphere
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxes
-from jaxes._backend.affine import is_affine
+from jaxes._backend.dataflow import is_affine
 from tests.helpers import sphere
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

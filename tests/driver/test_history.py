@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import jaxes
-from jaxes._driver.history import History, Log
-from jaxes._driver.result import Summary
+from jaxes._driver.execute.log import Log
+from jaxes._driver.results.history import History
+from jaxes._driver.results.result import Summary
 
 # The second trial ends early and repeats its last entry; the third has no value at first.
 NFEV = np.array([[10, 20, 30], [10, 20, 20], [10, 20, 40]])

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxes
-from jaxes._driver import precision
+from jaxes._driver.problem import precision
 from tests.helpers import sphere
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("jax settings")]
@@ -62,14 +62,14 @@ def test_plain_functions_are_called_in_the_users_settings():
 
 ON_SECOND_DEVICE = """
 import jax, jaxes
-from jaxes._driver import traced
+from jaxes._driver.execute import compiled
 jax.config.update("jax_num_cpu_devices", 2)
-traced.core_count, advance, used = lambda: 2, traced.TracedEvaluator.advance, set()
+compiled.core_count, advance, used = lambda: 2, compiled.CompiledEvaluator.advance, set()
 def noted(*args):
     advanced = advance(*args)
     used.update(advanced[0].status.devices())
     return advanced
-traced.TracedEvaluator.advance = noted
+compiled.CompiledEvaluator.advance = noted
 with jax.default_device(jax.devices()[1]):
     jaxes.minimize(lambda x: x @ x, [1.0, 1.0], method="snes", trials=4)
 assert used == {jax.devices()[1]}, used

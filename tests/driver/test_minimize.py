@@ -170,7 +170,7 @@ def test_history_is_thinned_and_keeps_what_a_function_returns():
 
 
 def test_summary_statistics():
-    summary = jaxes._driver.result.Summary._of([100, 200, 600, 1100], [True, True, True, False])
+    summary = jaxes._driver.results.result.Summary._of([100, 200, 600, 1100], [True, True, True, False])
     assert (summary.successes, summary.mean, summary.median, summary.iqr) == (3, 300, 200, 250)
     assert (summary.sp1, summary.ert) == pytest.approx((400, 2000 / 3))
     assert summary.std == pytest.approx(70_000**0.5)

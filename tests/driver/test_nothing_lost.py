@@ -19,7 +19,7 @@ from distributed import Client, LocalCluster
 
 import jaxes
 from jaxes import Status
-from jaxes._driver import archive
+from jaxes._driver.storage import archive
 from tests.helpers import sphere
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("nothing lost")]
@@ -169,9 +169,8 @@ def test_a_full_disk_or_ctrl_c_in_the_last_save_loses_no_result(search, tmp_path
 
 
 def test_a_path_that_another_process_uses_is_refused_until_that_is_killed(search, tmp_path):
-    code = (
-        "import sys, pathlib, jaxes\nwith jaxes._driver.archive.locked(pathlib.Path(sys.argv[1])): input('x')"
-    )
+    code = "import sys, pathlib, jaxes\n"
+    code += "with jaxes._driver.storage.archive.locked(pathlib.Path(sys.argv[1])): input('x')"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", code, tmp_path / "run"], **pipes) as other:
         assert other.stdout.read(1) == b"x"

@@ -13,7 +13,7 @@ import pytest
 
 import jaxes
 from jaxes._core import gaussian
-from jaxes._driver import archive
+from jaxes._driver.storage import archive
 from tests.helpers import drive
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("saving")]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxes
-from jaxes._driver import scheduler, traced
+from jaxes._driver.execute import compiled, scheduler
 from tests.helpers import sphere
 
 pytestmark = pytest.mark.xdist_group("scheduler")
@@ -14,18 +14,18 @@ pytestmark = pytest.mark.xdist_group("scheduler")
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Four blocks of four lanes on two threads, whatever the machine; returns the lane-steps that ran."""
-    monkeypatch.setattr(traced, "_on_accelerator", lambda: False)
-    monkeypatch.setattr(traced, "core_count", lambda: 2)
-    monkeypatch.setattr(traced, "_MOST_LANES", 4)
-    monkeypatch.setattr(traced, "_BLOCKS_PER_WORKER", 2)
-    work, advance = [], traced.TracedEvaluator.advance
+    monkeypatch.setattr(compiled, "_on_accelerator", lambda: False)
+    monkeypatch.setattr(compiled, "core_count", lambda: 2)
+    monkeypatch.setattr(compiled, "_MOST_LANES", 4)
+    monkeypatch.setattr(compiled, "_BLOCKS_PER_WORKER", 2)
+    work, advance = [], compiled.CompiledEvaluator.advance
 
     def counting(self, states, rules, steps):
         after = advance(self, states, rules, steps)
         work.append(len(states.status) * int(np.max(after[0].generation - states.generation)))
         return after
 
-    monkeypatch.setattr(traced.TracedEvaluator, "advance", counting)
+    monkeypatch.setattr(compiled.CompiledEvaluator, "advance", counting)
     return work
 
 
@@ -43,7 +43,7 @@ def test_a_trial_does_not_depend_on_its_company(small_blocks):
 
 def test_bits_do_not_depend_on_the_clock(small_blocks, monkeypatch):
     usual = search(64)
-    monkeypatch.setattr(jaxes._driver.scheduler, "_CHUNK_SECONDS", 1e-4)
+    monkeypatch.setattr(jaxes._driver.execute.scheduler, "_CHUNK_SECONDS", 1e-4)
     chex.assert_trees_all_equal(search(64).state, usual.state)
 
 
@@ -71,9 +71,9 @@ def test_trials_that_never_began_are_reported(small_blocks):
 @pytest.mark.timeout(180)
 @pytest.mark.parametrize("solves", [False, True])
 def test_threads_do_not_deadlock_on_decompositions(solves, monkeypatch):
-    monkeypatch.setattr(traced, "_on_accelerator", lambda: False)
-    monkeypatch.setattr(traced, "core_count", lambda: 2)
-    monkeypatch.setattr(traced, "_CACHE_BYTES", 2**22)
+    monkeypatch.setattr(compiled, "_on_accelerator", lambda: False)
+    monkeypatch.setattr(compiled, "core_count", lambda: 2)
+    monkeypatch.setattr(compiled, "_CACHE_BYTES", 2**22)
 
     def fun(x):
         return sphere(jnp.linalg.solve(jnp.eye(40) + jnp.outer(x, x), x) if solves else x)
@@ -106,5 +106,5 @@ def test_seating_fills_whole_blocks_with_the_trials_that_are_furthest_behind():
     ids=["tiny", "large data", "loop"],
 )
 def test_only_steps_that_are_sure_to_be_quick_begin_with_a_longer_chunk(monkeypatch, fun, steps):
-    monkeypatch.setattr(traced, "_on_accelerator", lambda: False)
+    monkeypatch.setattr(compiled, "_on_accelerator", lambda: False)
     assert jaxes.minimize(fun, np.ones(3), timeout=0).nit == steps

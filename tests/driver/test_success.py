@@ -12,7 +12,7 @@ from scipy import optimize
 import jaxes
 from jaxes import Status
 from jaxes._core.status import CONVERGED
-from jaxes._driver.starts import Starts
+from jaxes._driver.problem.starts import Starts
 from tests.helpers import sphere
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("success")]

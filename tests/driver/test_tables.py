@@ -10,8 +10,8 @@ from markdown_it import MarkdownIt
 
 import jaxes
 from jaxes._core.layout import Layout
-from jaxes._driver.result import coordinates
-from jaxes._driver.tables import Table
+from jaxes._driver.results.result import coordinates
+from jaxes._driver.results.tables import Table
 from jaxes.papers._experiment import Experiment, Row
 from jaxes.papers._report import Report
 

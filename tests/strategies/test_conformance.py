@@ -17,9 +17,9 @@ import pytest
 
 import jaxes
 from jaxes._core.stop import Rules
-from jaxes._driver import chunk
-from jaxes._driver.shapes import shapes_of
-from jaxes._driver.step import Calling, batched
+from jaxes._driver.execute import chunk
+from jaxes._driver.problem.calling import Calling, batched
+from jaxes._driver.problem.shapes import shapes_of
 from tests.helpers import assert_stays_finite, drive
 from tests.subjects import RELATIVES, subject_for
 

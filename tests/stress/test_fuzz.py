@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxes
-from jaxes._driver import archive
+from jaxes._driver.storage import archive
 from tests.helpers import sphere
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

@@ -13,7 +13,7 @@ from jaxes._backend import memory
 from jaxes._core import count
 from jaxes._core.stop import Rules, judge
 from jaxes._core.strategy import bind
-from jaxes._driver.history import LENGTH
+from jaxes._driver.problem.problem import HISTORY_LENGTH
 from tests.helpers import sphere
 
 X0 = np.ones(3)
@@ -94,6 +94,6 @@ def test_a_million_generations_hold_their_memory_and_their_count():
     search(1)  # compiles
     (_, short), (result, long) = with_memory(10**5), with_memory(10**6)
     assert (result.status, result.nit, result.nfev) == (Status.MAX_EVALS, 10**6, 7 * 10**6)
-    assert len(result.history.nfev) <= LENGTH
+    assert len(result.history.nfev) <= HISTORY_LENGTH
     assert result.history.nfev[-1] == result.nfev
     assert long - short < 1e6  # a byte for each generation

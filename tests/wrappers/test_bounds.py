@@ -6,7 +6,7 @@ import scipy.optimize
 
 import jaxes
 from jaxes._core.layout import Layout
-from jaxes._driver.spellings import read_bounds
+from jaxes._driver.problem.bounds import read_bounds
 from tests.helpers import sphere
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("bounds")]

@@ -1,0 +1,1 @@
+"""Running a problem: the loop, its campaign, the scheduler and the evaluators."""

@@ -1,0 +1,111 @@
+"""The evaluator for an objective that JAX can trace: whole chunks of generations run compiled."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxes._backend.compile_options import compiled, functions_in
+from jaxes._backend.memory import tree_bytes
+from jaxes._backend.settings import core_count, devices, on_cpu, with_current_settings
+from jaxes._core.state import State
+from jaxes._core.strategy import Strategy
+from jaxes._driver.execute.chunk import Burst, run_chunk
+from jaxes._driver.execute.evaluator import Entry, Evaluator, Inputs, Plan
+from jaxes._driver.problem.constraints import host_constraints
+from jaxes._driver.problem.objective import trace_record
+from jaxes._driver.problem.problem import Problem
+from jaxes._driver.problem.shapes import Shapes
+from jaxes._driver.rows import take
+
+_CACHE_BYTES = 768 * 1024  # a block of about this size stays in a core's cache
+_FEW_LANES = 4  # to share the fixed cost of a step, even if they overflow the cache
+_MOST_LANES = 64  # on a CPU; more would only make the last trials of a batch dearer
+_AMPLE_BLOCKS = 4  # with so many for each worker, blocks may be twice as large, which is a little faster
+_BLOCKS_PER_WORKER = 8
+_LONGEST_CHUNK, _LONGEST_RECORDED_CHUNK = 1024, 512
+_FIRST_TINY_CHUNK = 32  # a call costs a tiny search more than so many steps
+_FRESH_BYTES = 2**24  # each call takes its memory anew from the system; above this size that shows
+_MOST_STRETCH = 5
+_FEW_ARRAYS, _SHORT_ARRAY = 16, 256
+_HISTORY_BYTES = 2**20  # for each lane and chunk
+
+
+def _on_accelerator() -> bool:
+    return not on_cpu()
+
+
+def _placed(tree: Any) -> Any:
+    """`tree` on the device, unless a compiled call takes it from NumPy sooner than it could be put there."""
+    leaves = jax.tree.leaves(tree)
+    few = len(leaves) <= _FEW_ARRAYS and all(np.size(leaf) <= _SHORT_ARRAY for leaf in leaves)
+    return tree if few and not _on_accelerator() else jax.device_put(tree)
+
+
+class CompiledEvaluator(Evaluator):
+    def __init__(self, problem: Problem, strategy: Strategy, shapes: Shapes, history: Any) -> None:
+        trials, objective = problem.trials or 1, problem.objective.for_sample(shapes)
+        self.shapes, self.calling = shapes, problem.objective.calling
+        self.own_args = problem.objective.args.own if trials > 1 else []  # the trace holds the first trial's
+        record = trace_record(history, strategy, shapes, objective)
+        entry_bytes = 1 if record is None else max(1, tree_bytes(record.outputs))
+        self.kept = int(np.clip(_HISTORY_BYTES // entry_bytes, 1, _LONGEST_RECORDED_CHUNK)) if history else 0
+        self.longest_chunk = self.kept or _LONGEST_CHUNK
+        self.stretch = float(np.clip(shapes.trial_bytes / _FRESH_BYTES, 1, _MOST_STRETCH))
+        self.workload = shapes.workload((strategy, objective))  # a history must not change how these compile
+        self.preset = self.workload.preset(trials, shapes.is_local)
+        self.shared = _placed((strategy, (objective, record)))
+        functions = functions_in(self.shared)
+        # A burst runs on after all have stopped, which calls of Python must not.
+        calls_back = any(getattr(f, "has_callback", False) for f in functions) or host_constraints(strategy)
+        cheap, burst = self.workload.is_light and not calls_back, Burst.of(shapes, bool(history))
+        self.burst = burst if _on_accelerator() and cheap and burst.steps <= self.longest_chunk else None
+        self.grain = self.burst.steps if self.burst else 1
+        # Of a function that was not traced, it is not known that it cannot deadlock beside itself.
+        self.plan = self._plan(trials, alone=any(getattr(f, "runs_alone", True) for f in functions))
+        if cheap and self.workload.is_tiny(trials) and not _on_accelerator():
+            self.plan = self.plan._replace(first_chunk=_FIRST_TINY_CHUNK)
+
+    def _plan(self, trials: int, alone: bool) -> Plan:
+        fitting = self.shapes.trials_that_fit
+        if _on_accelerator():  # one large batch for each device
+            workers = min(trials, len(devices()))
+            return Plan(min(math.ceil(trials / workers), fitting), workers, workers)
+        workers = 1 if alone or trials == 1 else min(trials, core_count(), fitting)
+        cached = _CACHE_BYTES // (self.shapes.trial_bytes + tree_bytes(self.own_args) // trials)
+        usual = max(cached, _FEW_LANES)
+        ample = min(2 * cached, trials // (workers * _AMPLE_BLOCKS))
+        lanes = min(max(usual, ample), _MOST_LANES) if cached else 1
+        blocks = workers * math.ceil(trials / (workers * lanes))
+        lanes = math.ceil(trials / blocks)
+        return Plan(lanes, min(math.ceil(trials / lanes), workers * _BLOCKS_PER_WORKER, fitting), workers)
+
+    def args_of(self, trials: np.ndarray) -> Any:
+        return take(self.own_args, trials)
+
+    def place(self, states: State, inputs: Inputs, index: int) -> tuple[State, Inputs]:
+        if not _on_accelerator():  # a compiled call takes NumPy's arrays far sooner than this would
+            return states, inputs
+        usable = devices()
+        return jax.device_put((states, inputs), usable[index % len(usable)] if len(usable) > 1 else None)
+
+    def _chunk(self) -> tuple[Any, tuple[Any, ...]]:
+        """The jitted function of a chunk, and its static arguments."""
+        run = compiled(run_chunk, 0, 1, 2, preset=self.preset, tree=self.workload.tree)
+        return run, (self.calling, self.kept, self.burst)
+
+    @contextlib.contextmanager
+    def compiling(self, states: State, inputs: Inputs) -> Iterator[None]:
+        run, static = self._chunk()
+        lowered = run.lower(*static, *self.shared, *self.place(states, inputs, 0), np.int32(0))
+        with ThreadPoolExecutor(1) as pool:  # `advance` finds the result in JAX's cache, or the same error
+            pool.submit(with_current_settings(lowered.compile))
+            yield
+
+    def advance(self, states: State, inputs: Inputs, steps: int) -> tuple[State, Entry | None]:
+        run, static = self._chunk()
+        return jax.block_until_ready(run(*static, *self.shared, states, inputs, np.int32(steps)))

@@ -1,0 +1,78 @@
+"""The interface between the scheduler and an objective, compiled or plain Python."""
+
+import abc
+import contextlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes._core.method import Method
+from jaxes._core.state import State
+from jaxes._core.stop import Rules
+
+
+class Entry(NamedTuple):
+    """Of a history, with leading axes for steps and lanes."""
+
+    live: Array  # whether the lane took this step
+    evaluations: Array
+    value: Array
+    violation: Array
+    sigma: Array
+    record: Any
+
+
+def entry_of(method: Method, before: State, after: State, record: Any = None) -> Entry:
+    """The entry for one step of one lane."""
+    sigma = jnp.exp(jnp.mean(jnp.log(method.extent(after.model)[1])))
+    return Entry(before.status == 0, after.evaluations, after.best.value, after.best.violation, sigma, record)
+
+
+class Inputs(NamedTuple):
+    """What the lanes of a block get beside their states."""
+
+    rules: Rules
+    args: Any = ()  # what `Evaluator.args_of` gives for their trials
+
+    @classmethod
+    def axes(cls, shared: Any = None, own: Any = 0) -> "Inputs":
+        """The `in_axes`, or other specifications: which inputs all lanes share, and which each has."""
+        return cls(Rules(*[shared] * len(Rules._fields))._replace(budget=own, best_of_earlier_runs=own), own)
+
+
+class Plan(NamedTuple):
+    """How trials are laid out. It depends on shapes and hardware, never on timing."""
+
+    lanes: int  # trials in a block, which is one call of a compiled program
+    blocks: int  # blocks in flight
+    workers: int  # threads that run them
+    first_chunk: int = 1  # the steps to take before anything is known of their time
+
+
+class Evaluator(abc.ABC):
+    """Advances blocks of trials of one strategy."""
+
+    plan: Plan
+    longest_chunk: int  # the most steps of one call of `advance`
+    adaptive: bool = True  # whether the length of a chunk may follow the clock
+    grain: int = 1  # a chunk costs as much as the next multiple of this many steps
+    stretch: float = 1  # on the usual time of a chunk, if beginning one is dear
+
+    @abc.abstractmethod
+    def args_of(self, trials: np.ndarray) -> Any:
+        """What tells the objective of these trials from that of others, with a row for each."""
+
+    def place(self, states: State, inputs: Inputs, index: int) -> tuple[State, Inputs]:
+        """The NumPy arrays of block number `index`, where `advance` wants them."""
+        return jax.device_put((states, inputs))
+
+    def compiling(self, states: State, inputs: Inputs) -> contextlib.AbstractContextManager[None]:
+        """A context, during which it may compile `advance` for blocks of these shapes."""
+        return contextlib.nullcontext()
+
+    @abc.abstractmethod
+    def advance(self, states: State, inputs: Inputs, steps: int) -> tuple[State, Entry | None]:
+        """The states after so many steps, and their history if one is kept. Stopped lanes stay."""

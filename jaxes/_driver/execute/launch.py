@@ -1,0 +1,87 @@
+"""The first states of runs, and the evaluation of x0 that keeps a search from ending worse than it began."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxes._backend.compile_options import once
+from jaxes._core import count, generation
+from jaxes._core.layout import Layout
+from jaxes._core.start import typed_key
+from jaxes._core.state import Best, State
+from jaxes._core.status import Status
+from jaxes._core.strategy import Strategy, bind
+from jaxes._driver.policy.policy import Kind, RunSpec
+from jaxes._driver.problem.constraints import constraint_values
+from jaxes._driver.problem.problem import Problem
+from jaxes._driver.problem.starts import Starts, state_keys, value_keys
+from jaxes._driver.results.totals import feasible_value, is_vast
+from jaxes._driver.rows import in_batches
+
+_LEAST_ROUNDINGS = 100  # of the best point, in the first step size of a run from there
+_UNDEFINED = ArithmeticError, ValueError
+
+
+@once(1)
+def _launch(strategy: Strategy, layout: Layout, keys: Array, means: Array, sigmas: Array) -> State:
+    return jax.vmap(functools.partial(generation.start, bind(strategy, layout)))(
+        typed_key(keys), means, sigmas
+    )
+
+
+def first_states(
+    starts: Starts,
+    strategy: Strategy,
+    lanes: int,
+    trials: np.ndarray,
+    runs: np.ndarray,
+    run: RunSpec,
+    best: Any,
+) -> State:
+    """A table on the host, for runs that are all of one kind. `runs` and `best` are those of their trials."""
+    # A local search has no margin, so it must reach the next value of a discrete variable.
+    sigma = starts.sigma if run.kind[0] == Kind.MAIN else np.maximum(starts.sigma, starts.discrete)
+    sigmas = run.sigma_factor[:, None] * np.array([sigma, *starts.other_sigmas])[run.other_sigma]
+    sigmas = sigmas.astype(starts.layout.dtype)
+    means = starts.means(strategy, trials, runs, scatter=run.kind[0] == Kind.QUASI_NEWTON)
+    if run.from_best.any() and best is not None:
+        usable = (run.from_best & (best.value < np.inf))[:, None]
+        least = _LEAST_ROUNDINGS * np.spacing(np.abs(best.point))
+        near = np.where(is_vast(starts, sigmas, best.point), np.maximum(np.abs(best.point), 1), sigmas)
+        means, sigmas = np.where(usable, [best.point, np.maximum(near, least)], [means, sigmas])
+    columns = state_keys(starts.seed, trials, runs), means, sigmas
+    return in_batches(lambda batch: _launch(strategy, starts.layout, *batch), columns, lanes)
+
+
+def with_start_values(
+    problem: Problem, states: Any, trials: np.ndarray, has_room: np.ndarray, lanes: int
+) -> tuple[Any, np.ndarray]:
+    """First states with their starts as their best points, and which of those beat the deadline.
+
+    `has_room` says whether a trial can afford a generation after that.
+    """
+    setup, objective, points = problem.setup, problem.objective, states.best.point
+    sizes, limits = constraint_values(setup.strategy, points, timed=True)
+    keys, done = value_keys(setup.starts.seed, trials), np.ones(len(points), bool)
+    if (host := objective.host) is None:
+        values = objective.values_at(points, keys, trials, setup.shapes, lanes * objective.rows(setup.shapes))
+    else:  # A start such as 0 may be the one point where the function is not defined. A bug raises again.
+        caller = dataclasses.replace(host.caller, forgiven=host.caller.forgiven or _UNDEFINED)
+        values, _, done = dataclasses.replace(host, caller=caller).evaluate(
+            setup.shapes, points, keys, trials
+        )
+    with np.errstate(over="ignore"):
+        values = np.where(np.isnan(values), np.inf, values).astype(points.dtype)
+    violation = np.where(values < np.inf, np.sum(sizes, axis=1, where=sizes > limits), np.inf)
+    best = Best._make((points, values, violation))
+    ends = [feasible_value(best) == -np.inf, feasible_value(best) <= problem.rules.target, ~has_room]
+    return states._replace(
+        best=best,
+        evaluations=count.encode(np.ones(len(points))),
+        checks=count.encode(np.full(len(points), len(limits) > 0)),
+        status=np.select(ends, [Status.UNBOUNDED, Status.TARGET, Status.MAX_EVALS], 0),
+    ), done

@@ -1,0 +1,52 @@
+"""Going on from a checkpoint."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from jaxes._driver.execute.campaign import Campaign, Group, Progress
+from jaxes._driver.execute.log import Log
+from jaxes._driver.execute.recheck import what_has_changed
+from jaxes._driver.execute.scheduler import Schedule
+from jaxes._driver.policy.policy import Findings, Kind
+from jaxes._driver.problem.problem import Problem
+from jaxes._driver.results.totals import Totals
+from jaxes._driver.storage.checkpoint import Checkpoint
+from jaxes._driver.storage.names import ANY_ARRAY, ANY_ARRAYS
+
+
+def _with_rows(shapes: Any, rows: int) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((rows, *leaf.shape), leaf.dtype), shapes)
+
+
+def _progress(file: Checkpoint, campaign: Campaign) -> Progress:
+    """What the file holds. The rest of it says which states to expect."""
+    schedule = Schedule(None, *[ANY_ARRAY] * 3)  # type: ignore[arg-type]
+    like = Progress(
+        campaign.accounts, None, Group(ANY_ARRAY, ANY_ARRAY, ANY_ARRAY, ANY_ARRAY, ANY_ARRAY, schedule), None
+    )
+    accounts, _, group, _ = file.restore(like, whole=False)
+    schedule.states = _with_rows(campaign.runner(group.kind, group.doublings).shapes.state, len(group.trials))
+    if accounts.runs.any() or group.kind != Kind.MAIN:
+        state = _with_rows(campaign.problem.setup.shapes.state, campaign.trials)
+        earlier = Totals(state, ANY_ARRAY, state.best, Findings(*[ANY_ARRAY] * 4), *[ANY_ARRAY] * 3)
+        like = like._replace(earlier=earlier)
+    progress = file.restore(like._replace(log=campaign.log and Log(ANY_ARRAY, ANY_ARRAY, ANY_ARRAYS)))
+    if progress.log is not None:
+        progress.log.check_whole()
+    return progress
+
+
+def resumed(problem: Problem, file: Checkpoint) -> Campaign:
+    """The campaign in the file, unless that is of another search."""
+    with file.reading():
+        policy = dataclasses.replace(problem.policy, rule=file.checked_rule(problem.policy))
+        campaign = Campaign(problem, policy)
+        progress = _progress(file, campaign)
+        other_constraints = file.has_other_plain_constraints()
+    campaign.accounts, campaign.earlier, campaign.group, _ = progress
+    if difference := what_has_changed(problem, campaign.totals(), other_constraints):
+        raise file.refusal(difference)
+    campaign.go_on(progress)
+    return campaign

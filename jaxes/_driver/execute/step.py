@@ -1,0 +1,53 @@
+"""One step of a search with a traced objective: ask, evaluate, tell."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes._core import generation
+from jaxes._core.method import Method, Sample
+from jaxes._core.state import State
+from jaxes._core.stop import Rules
+from jaxes._core.wrapper import is_local, rows_of, slice_size_of
+from jaxes._driver.problem.calling import Batched, Calling, Step, read_values
+
+
+def evaluate(
+    method: Method, state: State, sample: Sample, objective: Batched, calling: Calling
+) -> tuple[Array, Any]:
+    """The values and aux of a sample, taken in slices if `calling` says so."""
+    size, keys = method.size, calling.keys(state, method.size)
+    rows = calling.rows_at_once(size, slice_size_of(method))
+    if rows == size:
+        values, aux = objective(state.layout.unravel(sample.points), keys)
+        return read_values(method, values), aux
+
+    def one_slice(indices: Array) -> tuple[Array, Any]:
+        points = generation.full_precision(rows_of)(method, state.model, sample, indices)
+        return objective(state.layout.unravel(points), None if keys is None else keys[indices])
+
+    indices = jnp.minimum(jnp.arange(-(-size // rows) * rows, dtype=jnp.int32), size - 1)
+    stacked = lax.map(one_slice, indices.reshape(-1, rows))
+    values, aux = jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:])[:size], stacked)
+    return read_values(method, values), aux
+
+
+def step(
+    method: Method,
+    state: State,
+    objective: Batched,
+    calling: Calling,
+    rules: Rules,
+    refresh: bool = True,
+    wanted: Array | None = None,
+) -> Step:
+    """Advance a trial by one ask and tell, unless it has stopped or the step is not `wanted`."""
+    sample = generation.ask(method, state)
+    fitness, aux = evaluate(method, state, sample, objective, calling)
+    live = state.status == 0 if wanted is None else wanted & (state.status == 0)
+    told = generation.tell(method, state, sample, fitness, rules, live, refresh)
+    if is_local(method):  # as for plain Python, which is not called for these rows
+        fitness = jnp.where(generation.active_rows(sample), fitness, jnp.nan)
+    return Step(told, state.layout.unravel(sample.points), fitness, aux)

@@ -1,0 +1,1 @@
+"""Which run comes next: all of "auto", and the restart rules."""

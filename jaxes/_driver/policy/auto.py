@@ -1,0 +1,122 @@
+"""What is chosen for the user: the main method, the policy, and the strategy for each kind of run."""
+
+import math
+from typing import Any, NamedTuple
+
+from jaxes._core import options
+from jaxes._core.space import Space
+from jaxes._core.strategy import Strategy, accepts, layers, with_options
+from jaxes._core.task import Task
+from jaxes._driver.policy.policy import AXES_FIRST, NAMED_RULES, NOISY, PORTFOLIO, Kind, Policy
+from jaxes._math.ranks import default_popsize
+from jaxes._strategies.cma.cma_es import cma_es
+from jaxes._strategies.local.coordinates import coordinates
+from jaxes._strategies.local.quasi_newton import quasi_newton
+from jaxes._strategies.local.sqp import sqp
+from jaxes._strategies.local.sweep import changes, sweep
+from jaxes._strategies.mixed.cat_cma_margin import cat_cma_margin
+from jaxes._strategies.multi.mo_cma_es import mo_cma_es
+from jaxes._strategies.multi.nsga2 import nsga2
+from jaxes._strategies.nes.cr_fm_nes import cr_fm_nes
+from jaxes._wrappers.fit import fit
+
+_LARGEST_FULL_MATRIX = 300  # dimensions; learning a covariance takes some d^2 evaluations of d^2 each
+_LEAST_BUDGET = 30  # evaluations for each dimension; a local search that gives up has used about 5 to 25
+_LEAST_DISCRETE_BUDGET = 1000  # on a grid a local search repeats points, up to its limit of 300
+_FEW_POINTS = 100  # a method would not reach a target sooner than trying them all does
+
+
+class Facts(NamedTuple):
+    """What the choice of a policy rests on, beside the task."""
+
+    dim: int
+    auto: bool  # whether the method is ours to choose
+    budget: int
+    budget_is_given: bool
+    has_target: bool
+    noisy: bool
+    must_better_x0: bool  # although the method is named
+    sigma_is_default: bool
+    other_sigmas: int  # how many more step sizes x0 suggests
+
+
+def is_auto(method: Any) -> bool:
+    """Whether the choice is left to us."""
+    return isinstance(method, str) and method.strip().lower() == "auto"
+
+
+def _discrete_count(space: Space | None) -> int:
+    return 0 if space is None else int(space.discrete.sum())
+
+
+def main_method(dim: int, space: Space | None, several_objectives: bool) -> Strategy:
+    """The method of "auto"."""
+    if several_objectives:
+        return mo_cma_es() if space is None or all(v._ordered for v in space.variables) else nsga2()
+    if discrete := _discrete_count(space):  # rounding makes a problem rugged, so the population grows
+        return cat_cma_margin(popsize=default_popsize(dim) + int(5 * math.log(discrete)), count_held=False)
+    return cma_es() if dim <= _LARGEST_FULL_MATRIX else cr_fm_nes()
+
+
+def _own_rule(task: Task, facts: Facts) -> str:
+    constraints = sum(part.size for part in (task.ineq, task.eq) if part is not None)
+    if max(facts.dim, constraints) > _LARGEST_FULL_MATRIX:
+        return "ipop"
+    if _discrete_count(task.space):
+        ample = facts.budget >= _LEAST_DISCRETE_BUDGET * facts.dim
+        return AXES_FIRST if ample and not (constraints or facts.noisy) else "ipop"
+    if facts.noisy:
+        return "ipop" if constraints else NOISY
+    return PORTFOLIO if facts.budget >= _LEAST_BUDGET * facts.dim else "ipop"
+
+
+def _given_rule(restarts: Any, strategy: Strategy) -> str | None:
+    name = restarts.lower() if isinstance(restarts, str) else restarts
+    if name is None or not options.choice("restarts", name, (*NAMED_RULES, False)):
+        return None
+    if not accepts(strategy, "popsize"):
+        raise ValueError(
+            f"restarts change the population size, which {layers(strategy)[-1].name} does not have. "
+            "In a method of your own, that is a field popsize, declared with extend.static."
+        )
+    return str(name)
+
+
+def choose_policy(strategy: Strategy, task: Task, restarts: Any, facts: Facts) -> Policy:
+    """The policy for one objective: the user's `restarts`, and the runs that are left to us."""
+    ours = facts.auto and restarts is None and facts.budget_is_given
+    rule = _own_rule(task, facts) if ours else _given_rule(restarts, strategy)
+    repairs = task.linear is not None or task.ellipsoid is not None  # x0 may violate these unseen
+    evaluates_start = facts.auto or (facts.must_better_x0 and not repairs)
+    # With a target and restarts, success needs no confirming and the budget is better spent on those.
+    confirms = not facts.noisy and restarts is None and not (facts.has_target and rule)
+    retries, points = evaluates_start and confirms, 0
+    if not facts.noisy and _discrete_count(task.space) and (facts.auto or facts.sigma_is_default):
+        points = len(changes(task.space).values)
+        if changes(task.space).is_whole:
+            sooner = not facts.has_target or points <= _FEW_POINTS or restarts is False
+            first = facts.auto and sooner and facts.budget > points
+            return Policy(
+                facts.dim, None, True, evaluates_start, sweep=points, sweeps_all=True, sweeps_first=first
+            )
+        return Policy(
+            facts.dim, rule, ours, evaluates_start, confirms, facts.other_sigmas * retries, points * confirms
+        )
+    return Policy(facts.dim, rule, ours, evaluates_start, retries, facts.other_sigmas * retries)
+
+
+def strategy_for(kind: int, popsize: int, main: Strategy, task: Task, policy: Policy) -> Strategy:
+    """The strategy of a run other than the first of the main method."""
+    if kind == Kind.MAIN:
+        noisy = policy.rule == NOISY
+        return (
+            fit(cma_es(popsize=popsize, lr_adapt=True), task)
+            if noisy
+            else with_options(main, popsize=popsize)
+        )
+    if kind == Kind.SWEEP:
+        return fit(sweep(), task)
+    # These take a discrete variable for a real one with steps in its objective.
+    if task.ineq is not None or task.eq is not None:
+        return fit(sqp(), task._replace(space=None))
+    return fit(coordinates() if kind == Kind.COORDINATES else quasi_newton(), task._replace(space=None))

@@ -1,0 +1,1 @@
+"""From the arguments of a search to a frozen description of it."""

@@ -1,0 +1,189 @@
+"""Calling the user's plain Python functions, here or in the workers of an executor."""
+
+import concurrent.futures
+import copy
+import dataclasses
+import math
+import os
+import pickle
+import time
+import uuid
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxes._backend.settings import Settings
+from jaxes._core.options import warn
+from jaxes._core.start import typed_key
+
+_GRACE = 0.2  # seconds for a batch that begins at the deadline, as the first one may after compiling
+UNFINISHED: Any = object()  # in place of the output of a call that the deadline cut off
+
+Forgiven = tuple[type[Exception], ...]
+
+
+class Failure(NamedTuple):
+    """In place of a value: what the function raised."""
+
+    error: Exception
+
+
+class TimeUp(Exception):
+    """The deadline passed during a batch of calls."""
+
+    def __init__(self, outputs: Any = None, states: Any = None) -> None:
+        self.outputs = outputs
+        self.states = states  # of a block, with the best points and the counts of the calls that were made
+
+
+@dataclasses.dataclass
+class Fallback:
+    """Why a function is not compiled, and what its calls have shown so far."""
+
+    warning: str | None = None  # it is given once the function has shown that it works
+    suspect: Exception | None = None  # a tracing error that does not look as if tracing caused it
+    traces: bool = False  # so that it gets JAX's arrays, if its first call with NumPy's fails
+    needs_jax: bool = False
+    takes_rows: bool = False  # if it is vectorized
+    has_failed: bool = False  # with an exception that was forgiven
+
+    def report(self) -> None:
+        """Give the warning, once."""
+        message, self.warning = self.warning, None
+        if message is not None:
+            warn(message)
+
+
+def _rebuilt(kind: type[Exception], args: tuple[Any, ...], attributes: dict[str, Any]) -> Exception:
+    error = kind.__new__(kind)
+    error.args, error.__dict__ = args, attributes
+    return error
+
+
+class _Carrier(Exception):
+    """Unpickles as the exception that its arguments describe, without calling that one's constructor."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, self.args
+
+    def __str__(self) -> str:
+        return f"{self.args[0].__name__}{self.args[1]}"
+
+
+def _portable(error: Exception) -> Exception:
+    """`error` in a form that survives the way back from another process. One that does not breaks a pool."""
+    kind, text = type(error), (str(error),)
+    for form in (error, _Carrier(kind, error.args, vars(error)), _Carrier(kind, text, {})):
+        try:
+            pickle.loads(pickle.dumps(form))
+        except Exception:
+            continue
+        return form
+    return RuntimeError(repr(error))
+
+
+def _copied(output: Any) -> Any:
+    """A function may fill and return the same array in every call."""
+
+    def of_leaf(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array | np.generic):
+            return leaf
+        return np.array(leaf, subok=True) if hasattr(leaf, "__array__") else copy.copy(leaf)
+
+    return output if isinstance(output, float) else jax.tree.map(of_leaf, output)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """A function in a form that can be sent to another process."""
+
+    function: Callable[..., Any]
+    settings: Settings
+    forgiven: Forgiven
+    needs_jax: bool
+    process: int = dataclasses.field(default_factory=os.getpid)
+
+    def here(self, x: Any, key_data: Any, *args: Any) -> Any:
+        key = () if key_data is None else (typed_key(key_data),)
+        if self.needs_jax:
+            x = jax.tree.map(lambda leaf: jnp.asarray(leaf) if hasattr(leaf, "dtype") else leaf, x)
+        try:
+            return _copied(self.function(x, *key, *args))
+        except Exception as error:
+            sent = error if self.process == os.getpid() else _portable(error)
+            forgiven = isinstance(error, self.forgiven)
+            if sent is error and not forgiven:
+                raise
+            sent.__traceback__ = error.__traceback__
+        if forgiven:
+            return Failure(sent)
+        raise sent  # only here, or the original would travel with it as its context
+
+    def __call__(self, _unique: str, *job: Any) -> Any:
+        """In a worker. Dask would make only one of several calls whose arguments are equal."""
+        with self.settings.applied():
+            return self.here(*job)
+
+
+@dataclasses.dataclass(frozen=True)
+class Caller:
+    """Where and how the plain functions of one search are called."""
+
+    executor: concurrent.futures.Executor | None
+    forgiven: Forgiven  # the exceptions that count as no value
+    settings: Settings
+    deadline: float = math.inf  # on the clock of `time.monotonic`
+
+    def call_all(
+        self, function: Callable[..., Any], fallback: Fallback, jobs: list[Any], timed: bool
+    ) -> list[Any]:
+        """The outputs in order, for jobs of a point, the data of a key or None, and further arguments.
+
+        Only calls of the search itself are `timed`, and cut off at the deadline.
+        """
+        call = _Call(function, self.settings, self.forgiven, fallback.needs_jax)
+        deadline = max(self.deadline, time.monotonic() + _GRACE) if timed else math.inf
+        try:
+            outputs = (self._in_turn if self.executor is None else self._in_pool)(call, jobs, deadline)
+        except Exception as error:
+            if fallback.traces and isinstance(error, AttributeError | TypeError):
+                fallback.traces, fallback.needs_jax = False, True
+                return self.call_all(function, fallback, jobs, timed)
+            if fallback.suspect is not None and type(error) is not type(fallback.suspect):
+                raise fallback.suspect from None
+            raise
+        if jobs:
+            fallback.suspect, fallback.traces = None, False
+        if any(output is UNFINISHED for output in outputs):
+            raise TimeUp(outputs)
+        return outputs
+
+    def _in_turn(self, call: _Call, jobs: list[Any], deadline: float) -> list[Any]:
+        with self.settings.applied():
+            return [call.here(*job) if time.monotonic() < deadline else UNFINISHED for job in jobs]
+
+    def _in_pool(self, call: _Call, jobs: list[Any], deadline: float) -> list[Any]:
+        """Each argument is passed by itself, since that is where Dask looks for scattered data."""
+        assert self.executor is not None
+        futures = [self.executor.submit(call, uuid.uuid4().hex, *job) for job in jobs]
+
+        def output(future: Any) -> Any:
+            if deadline == math.inf:
+                return future.result()
+            try:
+                return future.result(max(0, deadline - time.monotonic()))
+            except TimeoutError:  # the function's own, if it is done
+                return future.result() if future.done() else UNFINISHED
+
+        try:
+            return list(map(output, futures))
+        except concurrent.futures.BrokenExecutor as error:
+            error.add_note("A worker died while it evaluated the objective.")
+            raise
+        finally:
+            for future in futures:
+                if not future.done():
+                    future.cancel()

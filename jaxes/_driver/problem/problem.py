@@ -1,0 +1,45 @@
+"""The description of a search. Nothing changes it once it has been read."""
+
+import dataclasses
+import functools
+from typing import Any
+
+from jaxes._core.stop import Rules
+from jaxes._core.strategy import Strategy, task_of
+from jaxes._core.task import Task
+from jaxes._driver.policy.policy import Policy
+from jaxes._driver.problem.objective import Objective
+from jaxes._driver.problem.shapes import Shapes
+from jaxes._driver.problem.starts import Starts
+
+HISTORY_LENGTH = 512  # the most entries that a trial keeps
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """All of a problem that needs no objective: its precision, its starts and its method."""
+
+    x64: bool
+    starts: Starts
+    strategy: Strategy  # the main one, fitted to the task
+    shapes: Shapes
+
+    @functools.cached_property
+    def task(self) -> Task:
+        """What any other strategy has to be fitted to."""
+        return task_of(self.strategy)._replace(bounds=self.starts.bounds, space=self.starts.space)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A search, ready to run."""
+
+    setup: Setup
+    objective: Objective
+    trials: int | None
+    rules: Rules
+    budget: int  # for each trial
+    policy: Policy
+    history: Any
+    mesh: Any
+    early_calls: int  # of the objective while the problem was read; they count towards the first trial

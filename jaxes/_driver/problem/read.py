@@ -1,0 +1,288 @@
+"""Reading the arguments of a search into a problem. Everything that is wrong with them raises here."""
+
+import collections
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxes._backend.memory import check_results_fit, tree_bytes
+from jaxes._backend.settings import Settings
+from jaxes._backend.tracing import x64_is_on
+from jaxes._core import count, options
+from jaxes._core.constraints import DEFAULT_EQ_TOL, function_option
+from jaxes._core.space import read_space
+from jaxes._core.stop import Rules, read_target
+from jaxes._core.strategy import Strategy, accepts, check_start, layers, renewed, task_of
+from jaxes._core.task import KINDS, Task
+from jaxes._driver.policy.auto import Facts, choose_policy, is_auto, main_method
+from jaxes._driver.policy.policy import Policy
+from jaxes._driver.problem.arguments import Args, Arguments, Guess, check_not_per_trial
+from jaxes._driver.problem.calling import Calling, as_values
+from jaxes._driver.problem.constraints import ConstraintReader, constraints_in, host_constraints
+from jaxes._driver.problem.host_calls import Caller, Failure, Fallback
+from jaxes._driver.problem.host_objective import HostObjective
+from jaxes._driver.problem.objective import Objective, trace_record
+from jaxes._driver.problem.precision import Precision, check_fits_32_bits, precisions
+from jaxes._driver.problem.problem import HISTORY_LENGTH, Problem, Setup
+from jaxes._driver.problem.shapes import shapes_of
+from jaxes._driver.problem.starts import Starts, first_start, read_seed
+from jaxes._driver.problem.trace_checks import PrecisionError, UntraceableError, check_precision
+from jaxes._strategies.registry import methods
+from jaxes._wrappers.fit import fit
+
+_ENTRY_BYTES = 24  # of nfev, fun and sigma in a history
+
+
+def _read_method(method: Any, several_objectives: bool) -> Strategy | None:
+    """The strategy that the user named, or None for "auto"."""
+    if is_auto(method):
+        return None
+    if isinstance(method, str):
+        method = options.look_up("method", method, methods()).factory()
+    elif any(method is entry.factory for entry in methods().values()):
+        method = method()
+    elif not isinstance(method, Strategy):
+        raise TypeError(
+            f'method must be a name, such as "cma-es", or a strategy, as from extend.strategy, not {method!r}.'
+        )
+    name = layers(method)[-1].name
+    if accepts(method, "objectives") and not several_objectives:
+        raise ValueError(f"{name} is for several objectives; use jaxes.minimize_multi.")
+    if several_objectives and not accepts(method, "objectives"):
+        raise ValueError(f'{name} is for one objective; use jaxes.minimize, or pass "mo-cma-es" or "nsga2".')
+    return method
+
+
+def _read_task(given: Arguments, named: Strategy | None) -> Task:
+    """All but its bounds, which need the layout."""
+    own, space = Task() if named is None else task_of(named), read_space(given.space)
+    if space is not None and own.space not in (None, space):
+        raise ValueError("The strategy has another space of its own; pass it either there or as space=.")
+    eq_tol = options.number("eq_tol", options.or_default(given.eq_tol, DEFAULT_EQ_TOL), ends="[)")
+    if np.ndim(eq_tol):
+        raise ValueError("eq_tol must be one number; scale the equalities to give each its own.")
+    if own.eq_tol is not None and eq_tol not in (DEFAULT_EQ_TOL, own.eq_tol):
+        raise ValueError("The strategy has an eq_tol of its own; pass it either there or as eq_tol=.")
+    ineq, eq = (function_option(kind, getattr(given, kind)) for kind in KINDS)
+    objectives = options.whole("objectives", given.objectives, 2)
+    return Task(space=space or own.space, ineq=ineq, eq=eq, eq_tol=eq_tol, objectives=objectives)
+
+
+def _read_jit(given: Arguments) -> bool | None:
+    """Whether the functions are to be compiled; None where that depends on their traces."""
+    executor, jit = given.executor, None if given.jit is None else options.flag("jit", given.jit)
+    if executor is not None and not (isinstance(executor, Executor) or hasattr(executor, "submit")):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    if options.choice("on_error", given.on_error, ("raise", "no_value")) == "raise" and executor is None:
+        return jit
+    if jit:
+        raise ValueError("executor and on_error are for plain Python objectives; leave jit=True out.")
+    return False
+
+
+def _read_budget(given: Arguments, timed: bool, setup: Setup) -> int:
+    size, dim = setup.shapes.size, setup.starts.layout.dim
+    if given.max_evals == math.inf or (given.max_evals is None and timed):
+        return count.LARGEST
+    if given.max_evals is None:
+        return (
+            size * max(500, 100 * dim) if given.several_objectives else max(10**6, 1000 * max(dim**2, size))
+        )
+    max_evals = options.whole("max_evals", given.max_evals)
+    if max_evals < size:
+        raise ValueError(
+            f"max_evals = {max_evals} is below one population of {size}; raise it, or choose a strategy with "
+            "a smaller popsize."
+        )
+    return min(max_evals, count.LARGEST)
+
+
+def _count_objectives(setup: Setup, objective: Objective) -> int:
+    """The length of what the objective returns. A plain one is called once, at the first start."""
+    starts, calling = setup.starts, objective.calling
+    if objective.host is None:
+        shape = objective.for_sample(setup.shapes).outputs[0].shape[1:]
+    else:
+        first = starts.mean[None], starts.seed[None], np.zeros(1, int)
+        (output,) = objective.host.outputs(
+            starts.layout, *first, [slice(1) if calling.vectorized else 0], False
+        )
+        if isinstance(output, Failure):
+            raise ValueError(
+                "fun raised at x0, so pass objectives= to say how many it has."
+            ) from output.error
+        shape = as_values(calling.split(output)[0], np).shape[calling.vectorized :]
+    if len(shape) != 1 or shape[0] < 2:
+        raise ValueError(
+            f"fun must return two or more objectives in a vector, not an array of shape {shape}. For one "
+            "objective use jaxes.minimize."
+        )
+    return shape[0]
+
+
+def _lacks_objectives(setup: Setup) -> bool:
+    return accepts(setup.strategy, "objectives") and task_of(setup.strategy).objectives is None
+
+
+def _with_objectives(setup: Setup, objective: Objective) -> Setup:
+    with Settings.for_search(setup.x64).applied():
+        strategy = fit(setup.strategy, Task(objectives=_count_objectives(setup, objective)))
+        return dataclasses.replace(setup, strategy=strategy, shapes=shapes_of(strategy, setup.starts.layout))
+
+
+class _Reader:
+    """Finds the precision in which the user's functions can be traced, and the set-up in it."""
+
+    def __init__(self, given: Arguments, deadline: float, first_release: bool) -> None:
+        self.given, self.jit, self.users_x64 = given, _read_jit(given), x64_is_on()
+        self.named = _read_method(given.method, given.several_objectives)
+        self.task = _read_task(given, self.named)
+        self.history = given.history if callable(given.history) else options.flag("history", given.history)
+        self.args = Args(given.args)
+        self.trials = self.args.trials(options.whole("trials", given.trials))
+        x0, seed = given.x0.x0 if isinstance(given.x0, Guess) else given.x0, read_seed(given.seed)
+        bounds = list(given.bounds) if isinstance(given.bounds, Iterator) else given.bounds  # as from zip
+        self.starts = functools.cache(
+            lambda choice: Starts.read(
+                x0, given.sigma0, bounds, self.task.space, choice.dtype, seed, first_release
+            )
+        )
+        self.choices, plain_x64 = precisions(first_start(x0, seed), given.dtype, self.task.space)
+        forgiven = (Exception,) * (given.on_error == "no_value")
+        self.caller = Caller(
+            given.executor, forgiven, Settings(Settings.current(), enable_x64=plain_x64), deadline
+        )
+        self.constraints = ConstraintReader(self.caller, self.jit, self.users_x64)
+
+    def _ordered_choices(self) -> list[Precision]:
+        """The precisions, the other way round if a constraint can be traced only in the second."""
+        functions = [(kind, f) for kind, f in zip(KINDS, (self.task.ineq, self.task.eq)) if f is not None]
+        functions += [(kind, f) for _, kind, f in (constraints_in(self.named) if self.named else ())]
+
+        def fails(choice: Precision, kind: str, function: Any) -> bool:
+            with Settings.for_search(choice.x64).applied():
+                traced = self.constraints.trace(kind, function, self.starts(choice).layout)[1]
+            return isinstance(traced, Exception)
+
+        choices = self.choices
+        if self.jit is False or len(choices) == 1:
+            return choices
+        return (
+            choices[::-1]
+            if any(fails(choices[0], *f) and not fails(choices[1], *f) for f in functions)
+            else choices
+        )
+
+    def _check_room(self, setup: Setup, record: Any = None) -> None:
+        entry = _ENTRY_BYTES + (tree_bytes(record.outputs) if record else 0)
+        check_results_fit(self.trials or 1, setup.shapes.state, HISTORY_LENGTH * entry * bool(self.history))
+
+    def _set_up(self, choice: Precision) -> Setup:
+        starts = self.starts(choice)
+        strategy = self.named or main_method(starts.layout.dim, starts.space, self.given.several_objectives)
+        strategy = renewed(fit(strategy, self.task._replace(bounds=starts.bounds)), starts.layout)
+        strategy = self.constraints.prepared(strategy, starts)
+        check_start(strategy, starts.layout, starts.mean)
+        setup = Setup(choice.x64, starts, strategy, shapes_of(strategy, starts.layout))
+        self._check_room(setup)
+        return setup
+
+    def _on_host(self, objective: Objective, fallback: Fallback) -> Objective:
+        host = HostObjective(objective.fun, objective.args, objective.calling, self.caller, fallback)
+        return dataclasses.replace(objective, host=host)
+
+    def settle(self, objective: Objective) -> tuple[Setup, Objective]:
+        """The first set-up in which a trace is the user's objective; failing that, one for plain Python."""
+        choices, setups = self._ordered_choices(), []
+        failures: list[Exception] = []
+        waiting = collections.deque((choice, choice.x64 and choice != choices[-1]) for choice in choices)
+        while waiting and not (failures and isinstance(failures[-1], UntraceableError)):
+            choice, may_wait = waiting.popleft()
+            with Settings.for_search(choice.x64).applied():
+                setups.append(setup := self._set_up(choice))
+                starts = setup.starts
+                if self.jit is False or starts.layout.needs_host:
+                    return setup, self._on_host(objective, Fallback())
+                function, ready = objective.function(setup.shapes), None
+                with function.noting(failures):
+                    check_fits_32_bits(
+                        (self.args.filled(self.args.own), None if starts.is_random else starts.x0)
+                    )
+                    traced = function.trace() if self.jit else function.traced()
+                    if may_wait and traced.draws_random_numbers:  # a key gives other numbers under x64
+                        waiting.append((choice, False))
+                        continue
+                    check_precision(traced, self.users_x64)
+                    candidate = dataclasses.replace(objective, traced=traced)
+                    sample, ready = candidate.for_sample(setup.shapes), candidate
+                if ready is None:
+                    continue
+                # What is refused must not wait for the compilations of the check.
+                setup = _with_objectives(setup, ready) if _lacks_objectives(setup) else setup
+                if record := trace_record(self.history, setup.strategy, setup.shapes, sample):
+                    self._check_room(setup, record)
+                with function.noting(failures):
+                    if not self.jit:
+                        function.check(traced, starts.probes)
+                    return setup, ready
+        cause = next((failure for failure in failures if isinstance(failure, PrecisionError)), failures[-1])
+        if self.jit or (
+            isinstance(cause, PrecisionError) and self.caller.settings["enable_x64"] != self.users_x64
+        ):
+            raise function.refusal(cause)
+        return setups[0], self._on_host(objective, function.fallback(cause))
+
+
+def read_problem(given: Arguments, deadline: float = math.inf, first_release: bool = False) -> Problem:
+    """The problem that these arguments describe. `first_release`: with the defaults of jaxes 0.1.0."""
+    if not callable(given.fun):
+        raise TypeError(f"fun must be a function, not {given.fun!r}.")
+    if given.mesh is not None and not isinstance(given.mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('x',)), not {given.mesh!r}."
+        )
+    for name in ("x0", "sigma0", "bounds", "target", "max_evals"):
+        check_not_per_trial(name, getattr(given, name), "only args can")
+    target = options.or_default(read_target(given.target), -math.inf)
+    if np.ndim(target):
+        raise ValueError(f"target must be one number, not {given.target!r}.")
+    rules = Rules.of(given.stop, read_target(given.target))._replace(target=target)
+    calling = Calling(given.has_key, given.has_aux, given.vectorized, given.share_key, given.slice_size)
+    limited = given.max_evals != math.inf and options.whole("max_evals", given.max_evals) is not None
+
+    reader = _Reader(given, deadline, first_release)
+    shares = 1 if given.mesh is None or (reader.trials or 1) > 1 else given.mesh.size
+    setup, objective = reader.settle(Objective(given.fun, reader.args, calling, shares))
+    if given.mesh is not None and (objective.host is not None or host_constraints(setup.strategy)):
+        raise ValueError("A mesh needs functions that JAX can trace; for plain Python, pass executor=.")
+    budget, early_calls = _read_budget(given, deadline < math.inf, setup), int(_lacks_objectives(setup))
+    if budget - early_calls < setup.shapes.size:
+        raise ValueError(f"max_evals = {budget} leaves no call to count the objectives; pass objectives=.")
+    setup, starts = _with_objectives(setup, objective) if early_calls else setup, setup.starts
+
+    facts = Facts(
+        dim=starts.layout.dim,
+        auto=reader.named is None,
+        budget=budget,
+        budget_is_given=limited,
+        has_target=target > -math.inf,
+        noisy=calling.has_key,
+        must_better_x0=isinstance(given.x0, Guess),
+        sigma_is_default=starts.sigma_is_default,
+        other_sigmas=len(starts.other_sigmas),
+    )
+    policy = Policy(facts.dim)
+    if not given.several_objectives:
+        policy = choose_policy(setup.strategy, setup.task, given.restarts, facts)
+    rules = rules.with_restarts() if policy.rule and given.stop is True else rules
+    rules = rules.in_unknown_units(facts.auto or starts.sigma_is_default)
+    if calling.has_key and (calling.share_key or not policy.rule):  # a restart loses nothing that a run found
+        rules = rules.with_noise(shared=calling.share_key is not None)
+    history, budget = reader.history, budget - early_calls
+    return Problem(setup, objective, reader.trials, rules, budget, policy, history, given.mesh, early_calls)

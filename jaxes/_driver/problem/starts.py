@@ -1,0 +1,191 @@
+"""Where each run of each trial starts, and with which random numbers."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxes._backend.threefry import fold_in, uniform
+from jaxes._core import options
+from jaxes._core.layout import Layout, as_arrays
+from jaxes._core.start import read_key, read_start, typed_key
+from jaxes._core.strategy import Strategy, check_start
+from jaxes._driver.problem.bounds import inward_box, read_bounds
+from jaxes._driver.problem.default_sigma import from_start
+
+_FOR_STATE, _FOR_START, _FOR_RESTART, _FOR_VALUE = range(4)  # the keys of a run
+
+
+def read_seed(seed: Any) -> np.ndarray:
+    """The data of the key for an integer or a key."""
+    if isinstance(seed, int | np.integer) or getattr(seed, "dtype", np.dtype(float)).name[:3] == "int":
+        bits = options.whole("seed", seed, -(2**63)) % 2**64
+        return np.array(divmod(bits, 2**32), np.uint32)
+    if not hasattr(seed, "dtype"):
+        raise TypeError(f"seed must be an integer or a JAX key, not {seed!r}.")
+    return np.asarray(jax.random.key_data(read_key(seed)))
+
+
+def _run_keys(seed: np.ndarray, trials: Any, runs: Any, purpose: int) -> np.ndarray:
+    """The data of a key for each of these runs. It depends on nothing else."""
+    return fold_in(fold_in(fold_in(seed, trials), runs), purpose)
+
+
+def restart_uniforms(seed: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """Two uniform numbers for the next run of each trial."""
+    return uniform(_run_keys(seed, np.arange(len(runs)), runs, _FOR_RESTART), 2).astype(float)
+
+
+def value_keys(seed: np.ndarray, trials: Any, draws: Any = 0) -> np.ndarray:
+    """The data of the objective's keys, for evaluations outside of any run."""
+    return _run_keys(seed, trials, draws, _FOR_VALUE)
+
+
+def state_keys(seed: np.ndarray, trials: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """The data of the two keys from which each of these runs starts."""
+    return fold_in(_run_keys(seed, trials, runs, _FOR_STATE)[:, None], np.arange(2))
+
+
+def is_function(x0: Any) -> bool:
+    """Whether `x0` is a function of a key. A network is callable too, but is a pytree of arrays."""
+    return callable(x0) and (jax.tree_util.all_leaves([x0]) or isinstance(x0, jax.tree_util.Partial))
+
+
+def first_start(x0: Any, seed: np.ndarray) -> Any:
+    """The start of the first trial, as the user gives it."""
+    return x0(typed_key(_run_keys(seed, 0, 0, _FOR_START))) if is_function(x0) else x0
+
+
+def _shaped_like(*sides: Any) -> Any:
+    """Zeros in the shape of the larger side of a box."""
+    shaped = max(map(as_arrays, sides), key=lambda side: sum(map(np.size, jax.tree.leaves(side))))
+    if shaped is None or getattr(shaped, "shape", None) == ():
+        raise ValueError("x0 is missing, and these bounds do not say how many coordinates there are.")
+    return jax.tree.map(lambda side: np.zeros(np.shape(side)), shaped, is_leaf=lambda side: side is None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Starts:
+    """The first mean and step sizes of every run."""
+
+    layout: Layout
+    seed: np.ndarray
+    mean: np.ndarray  # of the first run of the first trial
+    sigma: np.ndarray
+    box: tuple[np.ndarray, np.ndarray] | None
+    space: Any
+    x0: Any  # as the user gave it
+    all_arrays: bool  # see `Layout.of`
+    sigma_is_default: bool = False
+    other_sigmas: Sequence[np.ndarray] = ()  # without sigma0: what else x0 may mean
+
+    @classmethod
+    def read(
+        cls,
+        x0: Any,
+        sigma0: Any,
+        bounds: Any,
+        space: Any,
+        dtype: Any,
+        seed: np.ndarray,
+        first_release: bool = False,
+    ) -> "Starts":
+        """From the arguments of `minimize`. A finite box supplies x0, and both supply sigma0.
+
+        In the `first_release`, every array of x0 was searched, and x0 had no say in sigma0.
+        """
+        if bounds is not None and space is not None:
+            raise ValueError("Pass bounds or a space, not both: give each jaxes.Real its own bounds.")
+        first, box = first_start(x0, seed), None
+        if bounds is not None:
+            bounds = read_bounds(bounds, None if first is None else Layout.of(first, dtype, first_release))
+            first = _shaped_like(*bounds) if first is None else first
+        layout, mean, sigma = read_start(first, sigma0, space, dtype, first_release)
+        if bounds is not None:
+            low, high = box = inward_box(layout, *bounds)
+            closed = np.isfinite(low) & np.isfinite(high)
+            if x0 is None and not closed.all():
+                raise ValueError("x0 is missing, and bounds with an open side have no centre; pass x0.")
+            if x0 is None:
+                mean = low / 2 + high / 2
+            if sigma0 is None:
+                sigma = np.where(closed & (high > low), high / 4 - low / 4, sigma)
+        starts = cls(
+            layout, seed, np.asarray(mean), np.asarray(sigma), box, space, x0, first_release, sigma0 is None
+        )
+        return starts._scaled_to_x0() if sigma0 is None and x0 is not None and not first_release else starts
+
+    def _scaled_to_x0(self) -> "Starts":
+        low, high = self.ends()
+        plain = self.space.flat(lambda v: not (v._discrete or v.log)) if self.space else True
+        closed, mean = np.isfinite(low) & np.isfinite(high), np.where(plain, self.mean, 0)
+        scaled = from_start(self.layout, mean, self.sigma, closed, self.is_random)
+        first, *others = (np.where(plain, sigma, self.sigma) for sigma in scaled)
+        return dataclasses.replace(self, sigma=first, other_sigmas=others)
+
+    @functools.cached_property
+    def bounds(self) -> Any:
+        """Those of a `Task`: the box or the ends of the space, in the structure of x0. None without any."""
+        sides = [np.asarray(side, self.layout.dtype) for side in self.ends()]
+        if self.box is None and not np.isfinite(sides).any():
+            return None
+        return tuple(Layout.unravel_spread(self.layout, side) for side in sides)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether each run draws its own."""
+        return is_function(self.x0)
+
+    @property
+    def discrete(self) -> Any:
+        """For each coordinate, whether it is."""
+        return self.space.discrete if self.space else False
+
+    def ends(self) -> tuple[Any, Any]:
+        """The least and the greatest value of each coordinate."""
+        return self.box or (self.space.ends() if self.space else (-np.inf, np.inf))
+
+    @property
+    def offset(self) -> np.ndarray:
+        """A fixed step of up to sigma in every coordinate. Checkpoints hold values at multiples of it."""
+        return self.sigma * np.sin(np.arange(1, self.layout.dim + 1))
+
+    def moved(self, point: np.ndarray, share: float) -> np.ndarray:
+        """A point that differs in every coordinate, by up to this share of sigma."""
+        return np.clip(point + share * self.offset, *self.ends()).astype(self.layout.dtype)
+
+    def probes(self) -> list[np.ndarray]:
+        """Two points on either side of the first start; and two with the ends of the integers' ranges."""
+        points = [self.moved(self.mean, share) for share in (0.5, -0.5)]
+        ends = self.ends() if np.any(self.discrete) else ()
+        return points + [
+            np.where(self.discrete, *both).astype(self.layout.dtype) for both in zip(ends, points)
+        ]
+
+    def _mean(self, strategy: Strategy, key: np.ndarray, run: int, scatter: bool) -> np.ndarray:
+        if self.is_random:
+            x0 = self.x0(typed_key(key))
+            layout, mean, _ = read_start(x0, None, self.space, self.layout.dtype, self.all_arrays)
+            if (layout.treedef, layout.dim) != (self.layout.treedef, self.layout.dim):
+                raise ValueError("x0 must return a point of the same structure and shapes for every key.")
+            check_start(strategy, self.layout, mean)
+            return np.asarray(mean)
+        if run == 0 or (self.x0 is not None and not scatter):
+            return self.mean
+        share = uniform(key, self.layout.dim)
+        if self.x0 is None and self.box is None:
+            return self.space.anywhere(share)
+        low, high = self.ends()
+        if self.x0 is not None:
+            low, high = (np.clip(self.mean + side * self.sigma, low, high) for side in (-2, 2))
+        return np.clip((1 - share) * low + share * high, low, high)
+
+    def means(self, strategy: Strategy, trials: np.ndarray, runs: np.ndarray, scatter: bool) -> np.ndarray:
+        """The first means of these runs. `scatter` moves a restart up to 2 sigma0 away from a fixed x0."""
+        if not (runs.any() or self.is_random):
+            return np.tile(self.mean, (len(trials), 1))
+        pairs = zip(_run_keys(self.seed, trials, runs, _FOR_START), runs)
+        return np.array([self._mean(strategy, *pair, scatter) for pair in pairs], self.layout.dtype)

@@ -1,0 +1,84 @@
+"""From the totals of a search to what the user gets."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxes._core.status import CONVERGED, Status
+from jaxes._core.strategy import layers, renewed
+from jaxes._driver.policy.policy import FINAL, has_status
+from jaxes._driver.problem.constraints import as_given, host_constraints
+from jaxes._driver.problem.problem import Problem
+from jaxes._driver.results.front import Front
+from jaxes._driver.results.history import History
+from jaxes._driver.results.result import Result
+from jaxes._driver.results.totals import Totals
+from jaxes._driver.rows import take
+
+_ALL_TRIED = "Converged: every point of the space has been tried."
+_MESSAGES = np.array([code.message for code in Status], object)
+
+
+def _verdict(problem: Problem, totals: Totals, goes_on: np.ndarray, halt: Status | None) -> dict[str, Any]:
+    """`status`, `success` and `message`, which describe the best point.
+
+    `goes_on` says which trials are to have another run, and `halt` why they do not, unless it is the budget.
+    """
+    has_target, noisy = problem.rules.target > -np.inf, problem.objective.calling.has_key
+    findings = totals.findings
+    feasible, valued = totals.best.violation == 0, totals.best.value < np.inf
+    unfinished = (findings.status == 0) | goes_on
+    status = np.where(unfinished, Status.MAX_EVALS if halt is None else halt, findings.status)
+    unconfirmed = has_status(status, (*CONVERGED, Status.NO_VALUE)) & (findings.converged == 0)
+    status = np.where(unconfirmed, Status.STAGNATION if noisy else Status.ELSEWHERE, status)
+    if not has_target:
+        ended = ~has_status(status, FINAL) & (~unfinished | (halt is None))
+        status = np.where(ended & feasible & (findings.converged != 0), findings.converged, status)
+    status = np.where(~valued & (totals.evaluations > 0) & (status != 0), Status.NO_VALUE, status)
+
+    converged = has_status(status, CONVERGED)
+    message = np.where(converged & problem.policy.sweeps_all, _ALL_TRIED, _MESSAGES[status])
+    message = np.where(converged & feasible & has_target, "The target was not reached. " + message, message)
+    message = np.where(valued & ~feasible & (status != 0), "No feasible point was found. " + message, message)
+    success = status == Status.TARGET if has_target else converged & feasible
+    return {"status": status.astype(np.int32), "success": success, "message": message}
+
+
+def result_of(
+    problem: Problem,
+    totals: Totals,
+    goes_on: np.ndarray,
+    halt: Status | None,
+    restarts: np.ndarray,
+    history: Any,
+) -> Result | Front:
+    """Calls that were made outside of any trial count towards the first."""
+    strategy, layout = problem.setup.strategy, problem.setup.starts.layout
+    is_first = np.arange(len(restarts)) == 0
+    direct_calls = max((host.ledger.direct_calls for host in host_constraints(strategy)), default=0)
+    fields = {
+        "x": totals.best.point,
+        "mean": totals.mean,
+        "fun": totals.best.value,
+        "nfev": totals.evaluations + is_first * problem.early_calls,
+        "nit": totals.generations,
+        **_verdict(problem, totals, goes_on, halt),
+        "state": totals.state,
+        "history": history,
+        "feasible": totals.best.violation == 0,
+        "violation": totals.best.violation,
+        "ncev": totals.checks + is_first * direct_calls,
+        "restarts": restarts,
+    }
+    if problem.trials is None:
+        fields = take(fields, 0)
+        fields["status"] = Status(fields["status"])
+    fields |= {name: layout.for_host(fields[name]) for name in ("x", "mean")}
+    fields["history"] = fields["history"] and History._of(fields["history"])
+    fields |= {
+        "method": layers(strategy)[-1].name,
+        "strategy": renewed(as_given(strategy), None),
+        "dtype": layout.dtype,
+    }
+    result = Result(**fields, _noisy=problem.objective.calling.has_key)
+    return result if problem.setup.shapes.objectives == 1 else Front._of(result)

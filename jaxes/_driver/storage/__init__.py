@@ -1,0 +1,1 @@
+"""Files: their format, the stored names, migrations, states and checkpoints."""

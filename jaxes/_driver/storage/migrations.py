@@ -1,0 +1,56 @@
+"""How a file of each older format becomes one of the next. Stored names and numbers are spelled out here."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Archive(NamedTuple):
+    """The contents of a file."""
+
+    kind: str  # "state" or "search"
+    setup: dict[str, Any]  # what must be the same for the arrays to make sense
+    arrays: dict[str, np.ndarray]
+
+
+def _stems(file: Archive, *names: str) -> list[str]:
+    """The beginnings with which all these names occur, as they do in a state at any place of a pytree."""
+    stems = (name.removesuffix(names[0]) for name in file.arrays if name.endswith(names[0]))
+    return [stem for stem in stems if all(stem + name in file.arrays for name in names)]
+
+
+def _from_1(file: Archive) -> Archive:
+    """A covariance holds `shaping`, the transpose of what was its `factor`."""
+    arrays = dict(file.arrays)
+    for stem in _stems(file, "/cov/factor", "/cov/recent", "/cov/lengths"):
+        arrays[f"{stem}/cov/shaping"] = arrays.pop(f"{stem}/cov/factor").mT.copy()
+    return file._replace(arrays=arrays)
+
+
+def _from_2(file: Archive) -> Archive:
+    """The differences are listed in docs/checkpoints.md."""
+    arrays = dict(file.arrays)
+    for stem in _stems(file, "watch/stalled", "watch/lowest_worst", "watch/calm"):
+        stalled = arrays[f"{stem}watch/stalled"]
+        arrays[f"{stem}watch/stalled"] = np.array(np.maximum(stalled, 0))
+        arrays[f"{stem}watch/streak"] = np.array(np.maximum(-stalled, 0))
+    if file.kind != "search":
+        return file._replace(arrays=arrays)
+    doublings = arrays["wave/doublings"]
+    arrays["wave/kind"] = np.array(3 + np.minimum(doublings, 0))
+    arrays["wave/doublings"] = np.array(np.maximum(doublings, 0))
+    if "earlier/converged" in arrays:
+        status = arrays["earlier/state/status"]
+        known = np.isin(status, (2, 3, 4)) & (
+            arrays["earlier/state/best/value"] == arrays["earlier/best/value"]
+        )
+        arrays["earlier/converged"] = np.where(known, status, np.int32(0))
+        arrays["earlier/misses"] = np.zeros(len(status), np.int32)
+        arrays["earlier/swept"] = np.zeros(len(status), bool)
+    rule = "portfolio" if file.setup["restarts"] == "turns" else file.setup["restarts"]
+    return Archive(file.kind, file.setup | {"restarts": rule, "defaults": "0.1.0"}, arrays)
+
+
+# By the version that they read.
+MIGRATIONS: dict[int, Callable[[Archive], Archive]] = {1: _from_1, 2: _from_2}
