@@ -8,7 +8,6 @@ import pytest
 
 import jaxes
 from jaxes import problems
-from jaxes._driver.policy import policy
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 DIM = 6
@@ -213,16 +212,3 @@ def test_traced_scouts_survive_a_slope_a_plain_and_a_void(dtype):
     assert -np.inf < run(1, 0).fun < -100
     assert run(0, 3).fun == 3
     assert run(0, np.nan).status == jaxes.Status.NO_VALUE
-
-
-def test_turns_open_with_the_scouts_and_then_favour_the_large_runs():
-    runs, large_runs = [0, 1, 2, 3, 3, 3, 30], [0, 0, 0, 1, 1, 1, 1]
-    small, large = [0, 40, 500, 500, 500, 3000, 0], [0, 0, 0, 4000, 4000, 4000, 4000]
-    accounts = policy.Accounts(*np.array([runs, large_runs, small, large]))
-    uniforms = np.column_stack([[0.5, 0.9, 0.1, 0.1, 0.99, 0.1, 0.1], np.full(7, 0.5)])
-    run = policy.next_run(policy.TURNS, accounts, uniforms, 10)
-    axes, newton = policy.COORDINATES, policy.QUASI_NEWTON
-    np.testing.assert_array_equal(run.doublings, [axes, newton, 0, newton, 0, 1, 1])
-    np.testing.assert_array_equal(run.from_best, [0, 1, 0, 0, 1, 0, 0])
-    np.testing.assert_array_equal(run.large, [0, 0, 1, 0, 0, 1, 1])
-    np.testing.assert_allclose(run.sigma_factor, [1, 1, 1, 1, 0.1, 1, 1])

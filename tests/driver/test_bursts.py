@@ -13,6 +13,7 @@ import jaxes
 from jaxes._core.stop import Rules
 from jaxes._driver.execute import compiled, scheduler
 from jaxes._driver.execute.chunk import Burst, run_chunk
+from jaxes._driver.execute.evaluator import Inputs
 from jaxes._driver.problem.calling import Calling, batched
 from tests.helpers import sphere
 
@@ -58,7 +59,7 @@ def block():
     states = states._replace(generation=jnp.arange(2, dtype=jnp.int32))
     functions = batched(fun, (), Calling(), states.layout), None
     rules = Rules.of(budget=np.full((2, 2), 1000, np.int32))
-    return lambda burst, steps: run_chunk(Calling(), 0, burst, es, functions, states, rules, steps)[0]
+    return lambda burst, steps: run_chunk(Calling(), 0, burst, es, functions, states, Inputs(rules), steps)[0]
 
 
 @pytest.mark.slow

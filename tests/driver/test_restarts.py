@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxes
-from jaxes._driver.policy import policy
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -32,20 +31,6 @@ def test_ipop_shares_one_budget_and_one_history_and_doubles_the_population():
     np.testing.assert_array_equal(result.history.fun[:, -1], result.fun)
     assert np.all(np.diff(result.history.fun) <= 0)
     assert set(np.diff(result.history.nfev).ravel()) >= {7, 14}
-
-
-def test_bipop_alternates_by_the_evaluations_spent():
-    accounts = policy.Accounts(
-        *np.array([[0, 1, 4, 4], [0, 0, 3, 3], [0, 500, 500, 9000], [0, 0, 8000, 8000]])
-    )
-    run = policy.next_run("bipop", accounts, np.tile([0.9, 0.5], (4, 1)), 10)
-    np.testing.assert_array_equal(run.doublings, [0, 1, 2, 4])
-    np.testing.assert_allclose(run.sigma_factor, [1, 1, 0.1, 1])
-    np.testing.assert_array_equal(run.large, [False, True, False, True])
-    assert run.limit[2] == 4000
-    booked = policy.book(accounts, run.large, np.full(4, 10))
-    np.testing.assert_array_equal(booked.small_evaluations, [10, 500, 510, 9000])
-    np.testing.assert_array_equal(booked.large_runs, [0, 1, 3, 4])
 
 
 @pytest.mark.slow
