@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxes._strategies.ma import _limited_memory
+from jaxes._strategies.ma import _limited_memory as limited_memory
 
 
 @pytest.mark.usefixtures("quick_compile")
@@ -17,8 +17,8 @@ def test_products_equal_the_loop_over_the_paths(count):
 
     @jax.jit
     def ours(paths):
-        m = _limited_memory.product(paths, rates)
-        return _limited_memory.shape(m, z), _limited_memory.whiten(m, z), _limited_memory.spread(m), m.reach
+        m = limited_memory.product(paths, rates)
+        return limited_memory.shape(m, z), limited_memory.whiten(m, z), limited_memory.spread(m), m.reach
 
     shaped, whitened, spread, reach = ours(paths)
     np.testing.assert_allclose(shaped, z @ matrix.T, atol=1e-12)

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import norm
 
 from jaxes._math import margin
-from jaxes._strategies.mixed import _categorical
+from jaxes._strategies.mixed import _categorical as categorical
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 SIZE = 20_000
@@ -93,7 +93,7 @@ def test_centring_cancels_its_own_bias_with_selected_samples_alone():
 
 def test_categories_are_drawn_by_their_chances_and_never_from_the_padding():
     counts, chances = np.array([4, 3]), np.array([[0.1, 0.2, 0.3, 0.4], [0.5, 0.2, 0.3, 0.0]])
-    drawn = np.asarray(jax.jit(lambda key: _categorical.draw(key, chances, counts, SIZE))(jax.random.key(0)))
+    drawn = np.asarray(jax.jit(lambda key: categorical.draw(key, chances, counts, SIZE))(jax.random.key(0)))
     found = [np.bincount(column.astype(int), minlength=4) / SIZE for column in drawn.T]
     np.testing.assert_allclose(found, chances, atol=0.015)
     assert found[1][3] == 0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxes._math import linear_system
-from jaxes._strategies.constrained import _repair
+from jaxes._strategies.constrained._repair import evolve_inverse, newton_step, reflect, repair
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -12,7 +12,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 def test_reflection_wraps_the_overshoot_and_takes_open_and_equal_sides():
     lower, upper = np.array([0, 0, 0, 0, -np.inf, 2]), np.array([2, 2, 2, np.inf, np.inf, 2])
     points = np.array([[-0.5, 6.75, 1.25, -30, 7, 9]])
-    reflected = jax.jit(_repair.reflect)(points, lower, upper)
+    reflected = jax.jit(reflect)(points, lower, upper)
     np.testing.assert_array_equal(reflected, [[0.5, 1.25, 1.25, 30, 7, 2]])
 
 
@@ -23,13 +23,13 @@ def test_newton_step_is_that_of_the_pseudoinverse_in_any_units(shape):
     jacobian[2] = -jacobian[1]  # a constraint that repeats, with a residual that contradicts it
     jacobian /= np.linalg.norm(jacobian, axis=1, keepdims=True)
     units = np.geomspace(1e-100, 1e100, shape[0])
-    step = jax.jit(_repair.newton_step)(units[:, None] * jacobian, units * residuals)
+    step = jax.jit(newton_step)(units[:, None] * jacobian, units * residuals)
     np.testing.assert_allclose(step, -np.linalg.pinv(jacobian) @ residuals, atol=1e-3)
 
 
 def test_repair_moves_the_chosen_rows_while_they_need_it_and_counts_their_steps():
     def halve(points, chosen):
-        return _repair.repair(
+        return repair(
             points,
             points,
             chosen,
@@ -50,7 +50,7 @@ def test_evolved_inverse_does_not_drift():
     for _ in range(1000):
         z = random.standard_normal((5, 10))
         matrix = matrix @ (np.eye(10) + 0.02 * (z.T @ z / 5 - np.eye(10)))
-        inverse = _repair.evolve_inverse(inverse, matrix)
+        inverse = evolve_inverse(inverse, matrix)
     assert np.linalg.norm(inverse @ matrix - np.eye(10)) < 1e-3
 
 

@@ -32,7 +32,7 @@ def search(**changes):
         {"fun": lambda x: pd.Series([bowl(x)])},
     ],
 )
-def test_another_spelling_gives_the_same_search(changes):
+def test_another_way_to_write_an_argument_gives_the_same_search(changes):
     np.testing.assert_array_equal(search(**changes).x, search().x)
 
 

@@ -93,7 +93,7 @@ class Interior(Constrained):
 
     def inject(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
         old, drawn = sample.noise, sample.noise.noise
-        adopted = super().inject(model, Sample(drawn.points, drawn.steps), points, edited)
-        values, calls = self.examine(adopted.points, edited)
+        injected = super().inject(model, Sample(drawn.points, drawn.steps), points, edited)
+        values, calls = self.examine(injected.points, edited)
         values = jnp.where(edited[:, None], values, old.values)
-        return self.offer(model, adopted, values, old.calls + calls, edited | active_rows(sample))
+        return self.offer(model, injected, values, old.calls + calls, edited | active_rows(sample))

@@ -12,8 +12,8 @@ from jaxes._core.constraints import unchecked
 from jaxes._core.gaussian import Steps
 from jaxes._core.method import Sample
 from jaxes._math import linalg
-from jaxes._strategies.constrained import _repair
 from jaxes._strategies.constrained._base import Constrained
+from jaxes._strategies.constrained._repair import newton_steps, reflect
 
 
 def jacobian_option(jacobian: str) -> dict[str, str]:
@@ -29,7 +29,7 @@ class Repairing(Constrained):
     def reflect(self, points: Array) -> Array:
         """The points, inside the box."""
         return self.constraints.computed_once(
-            _repair.reflect(points, self.lower, self.upper) if self.boxed else points
+            reflect(points, self.lower, self.upper) if self.boxed else points
         )
 
     def jacobians(self, model: Any, points: Array, values: Array, rows: Array) -> tuple[Array, int]:
@@ -40,7 +40,7 @@ class Repairing(Constrained):
     def newton(self, model: Any, points: Array, jacobians: Array, residuals: Array) -> Array:
         """The points after a Newton step that leaves fixed coordinates alone, inside the box."""
         sigma = jnp.where(self.upper > self.lower, model.sigma, 0)
-        return self.reflect(points + _repair.newton_steps(jacobians, residuals, sigma))
+        return self.reflect(points + newton_steps(jacobians, residuals, sigma))
 
     def back_calculated(
         self, model: Any, drawn: Sample, points: Array, wanted: Array | bool = True
@@ -62,8 +62,8 @@ class Repairing(Constrained):
         return Steps(shrink * steps.z, shrink * steps.y)
 
     def inject(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
-        adopted = super().inject(model, unchecked(sample), points, edited)
-        return self.checked(adopted, *self.constraints.rechecked(sample.noise, adopted.points, edited))
+        injected = super().inject(model, unchecked(sample), points, edited)
+        return self.checked(injected, *self.constraints.rechecked(sample.noise, injected.points, edited))
 
     def checked(self, sample: Sample, values: Array, calls: Array) -> Sample:
         """The sample with the values of the constraint functions, and its violation."""

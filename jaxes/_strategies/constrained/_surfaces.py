@@ -12,7 +12,7 @@ from jaxes._backend.tracing import is_traced
 from jaxes._core.layout import Layout
 from jaxes._core.options import number
 from jaxes._math import linear_system
-from jaxes._strategies.constrained import _repair
+from jaxes._strategies.constrained._repair import onto_ellipsoid
 
 
 class Linear(NamedTuple):
@@ -109,4 +109,4 @@ class Surfaces:
 
     def onto_ellipsoid(self, points: Array) -> Array:
         """Each row, scaled onto the ellipsoid."""
-        return _repair.onto_ellipsoid(points, self.ellipsoid.form, self.ellipsoid.level)
+        return onto_ellipsoid(points, self.ellipsoid.form, self.ellipsoid.level)

@@ -20,7 +20,7 @@ from jaxes._math import paths
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
 from jaxes._strategies._selection import selection_options
-from jaxes._strategies.constrained import _repair
+from jaxes._strategies.constrained._repair import Repaired, repair
 from jaxes._strategies.constrained._repairing import Repairing, jacobian_option
 
 _FIRST_SHARE = 0.9  # theta_t: the first level is the mean violation of this share of the first points
@@ -102,7 +102,7 @@ class EpsMAgES(Repairing):
         uniform = (1 - share) * self.lower[None] + share * self.upper[None]
         return self.into_box(jnp.where(closed[None], uniform, points))
 
-    def _repaired(self, model: Model, points: Array, values: Array, picked: Array) -> _repair.Repaired:
+    def _repaired(self, model: Model, points: Array, values: Array, picked: Array) -> Repaired:
         def needs(values: Array) -> Array:
             return self.constraints.violation(values) > 0
 
@@ -113,7 +113,7 @@ class EpsMAgES(Repairing):
             ), calls + 1  # (59)
 
         evaluate, chosen = self.constraints.values, picked & needs(values)
-        return _repair.repair(
+        return repair(
             points, values, chosen, needs=needs, move=move, evaluate=evaluate, most=self.repair_steps
         )
 

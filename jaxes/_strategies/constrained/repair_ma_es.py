@@ -24,7 +24,7 @@ from jaxes._math import matrix_adaptation as ma
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
 from jaxes._strategies._selection import population, selection_options
-from jaxes._strategies.constrained import _repair
+from jaxes._strategies.constrained._repair import evolve_inverse, repair
 from jaxes._strategies.constrained._repairing import Repairing, jacobian_option
 from jaxes._strategies.constrained._surfaces import Surfaces, read_ellipsoid, read_linear
 
@@ -88,7 +88,7 @@ class RepairMAES(Repairing):
         return self._solved(model, y) if model.inverse is None else y @ model.inverse.T
 
     def extent(self, model: Model) -> tuple[Array, Array]:
-        mean, spread = super().extent(model)  # an equality may pin a coordinate, which has not collapsed
+        mean, spread = super().extent(model)  # an equality may fix a coordinate, which has not collapsed
         return mean, jnp.maximum(
             spread, float(jnp.finfo(self.dtype).eps) * model.sigma * jnp.max(model.lengths)
         )
@@ -118,7 +118,7 @@ class RepairMAES(Repairing):
         values, calls = evaluate(points, everyone), jnp.zeros(len(points), jnp.int32)
         if values.size:
             # Every point takes a step, however near it is, or selection would live off the tolerance.
-            points, values, calls = _repair.repair(
+            points, values, calls = repair(
                 points, values, everyone, needs=needs, move=move, evaluate=evaluate, most=self.repair_steps
             )
         return points, values[:, known:], self.constraints.calls(everyone) * (1 + calls)
@@ -152,7 +152,7 @@ class RepairMAES(Repairing):
     def _with_inverse(self, model: Model) -> Model:
         """The evolved inverse (46). It is solved for afresh if M has changed too much for that."""
         assert model.inverse is not None
-        inverse = _repair.evolve_inverse(model.inverse, model.matrix)
+        inverse = evolve_inverse(model.inverse, model.matrix)
         error = inverse @ model.matrix - jnp.eye(self.free, dtype=self.dtype)
         lost = ~(jnp.sum(error**2) < 1e-2)
         return model._replace(inverse=lazily(lost, lambda _: self._solved(model, self.identity()).T, inverse))

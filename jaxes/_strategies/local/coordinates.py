@@ -15,8 +15,8 @@ from jaxes._backend.fusion import computed_once
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._strategies.local import _line
 from jaxes._strategies.local._base import LocalSearch
+from jaxes._strategies.local._line import insert, next_place
 
 GENERATIONS = 256
 _PATIENCE = 40
@@ -52,7 +52,7 @@ class Coordinates(LocalSearch):
 
     def sample(self, model: Model, key: Array) -> Sample:
         jitter = jax.random.uniform(key, (self.dim,), jnp.float32, 0.45, 0.55).astype(self.dtype)
-        places = jax.vmap(_line.next_place)(model.places, model.values, model.best, jitter)
+        places = jax.vmap(next_place)(model.places, model.values, model.best, jitter)
         places = computed_once(jnp.where(model.age > 0, places, 0))  # `update` compares values exactly
         offsets = jnp.concatenate([jnp.diag(places), model.best[None]])
         return Sample(model.mean[None] + model.sigma[None] * offsets, places, self.wanted(model))
@@ -65,7 +65,7 @@ class Coordinates(LocalSearch):
         noise = 64 * float(jnp.finfo(self.dtype).eps) * (jnp.max(jnp.abs(least)) + jnp.abs(model.record))
         interacting = model.untried & ~((combined < jnp.inf) & (combined <= model.record + noise))
         idle = jnp.where(jnp.any(new < least - noise), 0, model.idle + 1)
-        places, values = jax.vmap(_line.insert)(model.places, model.values, sample.noise, new)
+        places, values = jax.vmap(insert)(model.places, model.values, sample.noise, new)
         return model._replace(
             places=places,
             values=values,

@@ -46,15 +46,15 @@ class SelfAdaptive(Gaussian):
 
     def inject(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
         """A point does not tell its step size, so take the one that is to be expected from its length."""
-        adopted = super().inject(model, sample, points, edited)
-        z, y = adopted.noise
+        injected = super().inject(model, sample, points, edited)
+        z, y = injected.noise
         # ln |z| has about this mean and variance, and ln(strength) has 0 and tau^2.
         centre, variance = math.log(max(self.dim - 1, 0.3)) / 2, 0.5 / max(self.dim - 1, 0.4)
         gain = self.tau**2 / (self.tau**2 + variance)
         excess = jnp.maximum(jnp.log(linalg.norm(z)) - centre, -3 * (self.tau**2 + variance) ** 0.5)
         guess = jnp.where(edited, jnp.exp(gain * (excess + variance / 2)), 1)
         strength = jnp.where(edited, guess, sample.noise.strength)
-        return adopted._replace(noise=Mutations(z / guess[:, None], y / guess[:, None], strength))
+        return injected._replace(noise=Mutations(z / guess[:, None], y / guess[:, None], strength))
 
     def update(self, model: Any, sample: Sample, fitness: Array) -> Any:
         noise, weights = sample.noise, self.weights[rank(fitness)]

@@ -17,13 +17,13 @@ from jaxes._math.matrix_adaptation import sigma_factor, weighted_constants
 from jaxes._math.paths import Scalar, cumulate, sigma_damping
 from jaxes._math.ranks import default_popsize, rank
 from jaxes._strategies._selection import population, selection_options
-from jaxes._strategies.ma import _limited_memory
+from jaxes._strategies.ma import _limited_memory as limited_memory
 
 
 class Model(NamedTuple):
     mean: Array  # (d,), x
     sigma: Array  # (d,)
-    root: _limited_memory.Product  # M and the paths p_k
+    root: limited_memory.Product  # M and the paths p_k
     sigma_path: Array  # (d,), s
     used: Array  # how many of the paths shape the samples: one more in each generation
 
@@ -49,17 +49,17 @@ class LMMAES(Gaussian):
         self.c_p, self.c_d = self.constant(self.size / n * 4.0**-k), self.constant(1.5**-k / n)
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
-        root = _limited_memory.product(self.zeros(self.memory, self.dim), self.zeros(self.memory))
+        root = limited_memory.product(self.zeros(self.memory, self.dim), self.zeros(self.memory))
         return Model(mean, sigma, root, jnp.ones_like(mean), jnp.zeros((), jnp.int32))
 
     def shape(self, model: Model, z: Array) -> Array:
-        return _limited_memory.shape(model.root, z)
+        return limited_memory.shape(model.root, z)
 
     def whiten(self, model: Model, y: Array) -> Array:
-        return _limited_memory.whiten(model.root, y)
+        return limited_memory.whiten(model.root, y)
 
     def std(self, model: Model) -> Array:
-        return model.sigma * _limited_memory.spread(model.root)
+        return model.sigma * limited_memory.spread(model.root)
 
     def extent(self, model: Model) -> tuple[Array, Array]:
         return model.mean, model.sigma * model.root.reach  # `std` would cost as much as sampling
@@ -76,7 +76,7 @@ class LMMAES(Gaussian):
         return Model(
             mean=model.mean + model.sigma * d_w,
             sigma=model.sigma * sigma_factor(sigma_path, self.c_sigma / (2 * damping)),
-            root=_limited_memory.product(paths, rates),
+            root=limited_memory.product(paths, rates),
             sigma_path=sigma_path,
             used=used,
         )

@@ -127,8 +127,8 @@ class GridAdaptation(Method):
         if self.grid.discrete.any():
             steps = jnp.where(self.grid.discrete[None], towards(self._plausible(model, drawn, steps)), steps)
         at_origin = self.cma.move(model.inner, self.zeros(), None)  # so that tiny steps keep their digits
-        adopted = self.cma.inject(at_origin, sample, steps / model.stretch[None], edited)
-        return adopted._replace(points=jnp.where(edited[:, None], points, sample.points))
+        injected = self.cma.inject(at_origin, sample, steps / model.stretch[None], edited)
+        return injected._replace(points=jnp.where(edited[:, None], points, sample.points))
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         model = self.corrected(model)

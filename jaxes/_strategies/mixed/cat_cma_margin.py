@@ -16,13 +16,15 @@ from jaxes._core.strategy import Strategy
 from jaxes._math import linalg, margin
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, rank
-from jaxes._strategies.mixed import _base, _categorical
+from jaxes._strategies.mixed import _categorical as categorical
+from jaxes._strategies.mixed._base import GridAdaptation, stopping_on
+from jaxes._strategies.mixed._base import Model as GridModel
 from jaxes._strategies.mixed._grid import Grid
 
 _HELD = 2  # the stretch from which the margin, and not the step size, sets a spread
 
 
-class Centred(_base.GridAdaptation):
+class Centred(GridAdaptation):
     """The ordered coordinates. The memory is the limit on each one's chance of leaving its value."""
 
     def __init__(
@@ -31,16 +33,16 @@ class Centred(_base.GridAdaptation):
         super().__init__(layout, grid, popsize, gap=gap)
         self.alpha, self.count_held = alpha, count_held
 
-    def start(self, key: Array, mean: Array, sigma: Array) -> _base.Model:
+    def start(self, key: Array, mean: Array, sigma: Array) -> GridModel:
         return super().start(key, mean, sigma)._replace(memory=jnp.ones_like(mean))
 
-    def corrected(self, model: _base.Model) -> _base.Model:
+    def corrected(self, model: GridModel) -> GridModel:
         new, leaving = margin.correct_with_memory(
             self.marginal(model), self.alpha, model.memory, *self.grid.whole
         )
         return self.with_marginal(model, new)._replace(memory=leaving)
 
-    def update(self, model: _base.Model, sample: Sample, fitness: Array) -> _base.Model:
+    def update(self, model: GridModel, sample: Sample, fitness: Array) -> GridModel:
         if not self.grid.discrete.any():
             return super().update(model, sample, fitness)
         model, steps = self.corrected(model), sample.noise
@@ -61,13 +63,13 @@ class Centred(_base.GridAdaptation):
         limit = jnp.where(jnp.any(moved & selected[:, None], axis=0), 1, model.memory)
         return self.with_inner(model._replace(memory=limit), inner)
 
-    def move(self, model: _base.Model, mean: Array | None, factor: Array | None) -> _base.Model:
+    def move(self, model: GridModel, mean: Array | None, factor: Array | None) -> GridModel:
         return super().move(model, mean, factor)._replace(memory=jnp.ones_like(model.memory))
 
 
 class Model(NamedTuple):
-    ordered: _base.Model
-    categories: _categorical.Categories | None
+    ordered: GridModel
+    categories: categorical.Categories | None
 
 
 class CatCMA(Method):
@@ -85,7 +87,7 @@ class CatCMA(Method):
     ) -> None:
         super().__init__(layout)
         grid = Grid.of(layout)
-        self.size, self.stopping = popsize or default_popsize(self.dim), _base.stopping_on(grid)
+        self.size, self.stopping = popsize or default_popsize(self.dim), stopping_on(grid)
         self.alpha = self.constant(options.or_default(alpha, 1 - 0.73 ** (1 / max(grid.discrete.sum(), 1))))
         self.unordered = np.flatnonzero(~grid.ordered)
         self.counts = grid.upper[self.unordered].astype(int) + 1
@@ -104,8 +106,8 @@ class CatCMA(Method):
         places = np.argsort(np.concatenate([self.columns, self.unordered]))
         return jnp.concatenate([ordered, classes()], axis=-1)[..., places]
 
-    def _leaning(self, mean: Array) -> _categorical.Categories | None:
-        return _categorical.leaning(mean[self.unordered], self.counts) if len(self.unordered) else None
+    def _leaning(self, mean: Array) -> categorical.Categories | None:
+        return categorical.leaning(mean[self.unordered], self.counts) if len(self.unordered) else None
 
     def _part(self, sample: Sample) -> Sample:
         return sample._replace(points=sample.points[:, self.columns])
@@ -117,22 +119,22 @@ class CatCMA(Method):
         drawn = self.gaussian.sample(model.ordered, key)
 
         def classes() -> Array:
-            return _categorical.draw(
+            return categorical.draw(
                 jax.random.fold_in(key, 1), model.categories.chances, self.counts, self.size
             )
 
         return drawn._replace(points=self._joined(drawn.points, classes))
 
     def inject(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
-        adopted = self.gaussian.inject(model.ordered, self._part(sample), points[:, self.columns], edited)
-        return adopted._replace(points=jnp.where(edited[:, None], points, sample.points))
+        injected = self.gaussian.inject(model.ordered, self._part(sample), points[:, self.columns], edited)
+        return injected._replace(points=jnp.where(edited[:, None], points, sample.points))
 
     def update(self, model: Any, sample: Sample, fitness: Array) -> Model:
         categories = model.categories
         if categories is not None:
             weights = jnp.maximum(self.gaussian.cma.weights, 0)[rank(fitness)]
             drawn = sample.points[:, self.unordered]
-            categories = _categorical.learn(categories, drawn, weights, self.counts, self.alpha)
+            categories = categorical.learn(categories, drawn, weights, self.counts, self.alpha)
         if len(self.unordered) == self.dim:
             return Model(model.ordered, categories)
         return Model(self.gaussian.update(model.ordered, self._part(sample), fitness), categories)

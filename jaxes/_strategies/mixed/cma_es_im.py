@@ -77,10 +77,10 @@ class IntegerMutation(GridAdaptation):
     def inject(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
         steps, mutations = sample.noise
         edited &= jnp.any(points != sample.points, axis=1)
-        adopted = super().inject(model, sample._replace(noise=steps), points, edited)
+        injected = super().inject(model, sample._replace(noise=steps), points, edited)
         violation = None if sample.violation is None else jnp.where(edited, 0, sample.violation)
-        return adopted._replace(
-            noise=(adopted.noise, jnp.where(edited[:, None], 0, mutations)), violation=violation
+        return injected._replace(
+            noise=(injected.noise, jnp.where(edited[:, None], 0, mutations)), violation=violation
         )
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:

@@ -13,8 +13,8 @@ from jaxes._core.strategy import Strategy
 from jaxes._math import pareto
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
-from jaxes._strategies.multi import _genetic
 from jaxes._strategies.multi._base import Population, population_options
+from jaxes._strategies.multi._genetic import crossover, mutation
 
 _DEFAULT_POPSIZE = 100
 _CROSSOVER_CHANCE = _MUTATION_CHANCE = 0.9  # for a pair and for a child
@@ -58,7 +58,7 @@ class NSGA2(Population):
     def _crossed(self, first: Array, second: Array, key: Array) -> Array:
         uniform = self.uniform(key, len(first), 3 * self.dim + 1)
         taking, spread, swap = jnp.split(uniform[:, 1:], 3, axis=1)
-        low, high = _genetic.crossover(first, second, spread, self.eta_crossover, *self.box)
+        low, high = crossover(first, second, spread, self.eta_crossover, *self.box)
         one = jnp.where(self.nominal, second, jnp.where(swap < 0.5, low, high))
         other = jnp.where(self.nominal, first, jnp.where(swap < 0.5, high, low))
         crossing = (uniform[:, :1] < _CROSSOVER_CHANCE) & (taking < 0.5)
@@ -68,7 +68,7 @@ class NSGA2(Population):
         uniform = self.uniform(key, len(x), 2 * self.dim + 1)
         taking, size = jnp.split(uniform[:, 1:], 2, axis=1)
         lower, upper = self.box
-        moved = self._on_grid(_genetic.mutation(x, size, self.eta_mutation, lower, upper, model.width[None]))
+        moved = self._on_grid(mutation(x, size, self.eta_mutation, lower, upper, model.width[None]))
         if self.grid.discrete.any():
             neighbour = jnp.where(((size <= 0.5) & (x > lower)) | (x == upper), x - 1, x + 1)
             moved = jnp.where(self.grid.discrete[None] & (moved == x), neighbour, moved)
