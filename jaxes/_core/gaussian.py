@@ -28,15 +28,8 @@ class Steps(NamedTuple):
     y: Array  # (n, d), shaped
 
 
-class Gaussian(Method):
-    """A method whose model has a `mean` and a `sigma`, both of shape (d,).
-
-    The entries of `sigma` change by a common factor, so their ratios stay those of sigma0: the method
-    runs as it would on a problem rescaled to equal step sizes.
-    """
-
-    mirrored: bool = False
-    flattens: bool = False  # whether negative weights on clipped points collapse its shape to a line
+class Form(abc.ABC):
+    """The form of a covariance matrix: how the fields of a model shape the noise."""
 
     @abc.abstractmethod
     def shape(self, model: Any, z: Array) -> Array:
@@ -46,13 +39,45 @@ class Gaussian(Method):
     def whiten(self, model: Any, y: Array) -> Array:
         """The inverse of `shape`."""
 
+    @abc.abstractmethod
+    def std(self, model: Any) -> Array:
+        """The spread of each coordinate of the points."""
+
+    def extent(self, model: Any) -> Array:
+        """`std`, or a stand-in for it that is cheap enough for every generation."""
+        return self.std(model)
+
+    def thinness(self, model: Any) -> Array | None:
+        """See `Method.thinness`."""
+        return None
+
+    def must_be_finite(self, model: Any) -> Any:
+        """See `Method.must_be_finite`."""
+        return model
+
+
+class Gaussian(Method):
+    """A method whose model has a `mean` and a `sigma`, both of shape (d,), and the fields of its `form`.
+
+    The entries of `sigma` change by a common factor, so their ratios stay those of sigma0: the method
+    runs as it would on a problem rescaled to equal step sizes.
+    """
+
+    form: Form
+    mirrored: bool = False
+    flattens: bool = False  # whether negative weights on clipped points collapse its shape to a line
+
+    def whiten(self, model: Any, y: Array) -> Array:
+        """The z for each row of `y`. A method that also keeps an inverse can use that instead."""
+        return self.form.whiten(model, y)
+
     def draw(self, key: Array, rows: int) -> Array:
         """Rows of standard normal noise."""
         return normal(key, (rows, self.dim), self.dtype)
 
     def sample(self, model: Any, key: Array) -> Sample:
         z = self.draw(key, self.size // 2 if self.mirrored else self.size)
-        y = self.shape(model, z)
+        y = self.form.shape(model, z)
         if not self.mirrored:
             return Sample(model.mean[None] + model.sigma[None] * y, Steps(z, y))
         # XLA would write out a concatenation, whereas these points go straight into the objective.
@@ -78,6 +103,18 @@ class Gaussian(Method):
 
     def mean(self, model: Any) -> Array:
         return model.mean
+
+    def std(self, model: Any) -> Array:
+        return self.form.std(model)
+
+    def extent(self, model: Any) -> tuple[Array, Array]:
+        return model.mean, self.form.extent(model)
+
+    def thinness(self, model: Any) -> Array | None:
+        return self.form.thinness(model)
+
+    def must_be_finite(self, model: Any) -> Any:
+        return self.form.must_be_finite(model)
 
     def move(self, model: Any, mean: Array | None, factor: Array | None) -> Any:
         if mean is not None:

@@ -40,7 +40,8 @@ def _distribution(strategy: Strategy, state: State) -> tuple[Any, Any, Any]:
         method, model = method.inner, model.inner
     if not isinstance(method, Gaussian) or method.dim > _MOST_AXES:
         return mean, std, None
-    return mean, std, generation.full_precision(method.shape)(model, method.identity()) * model.sigma[None]
+    root = generation.full_precision(method.form.shape)(model, method.identity())
+    return mean, std, root * model.sigma[None]
 
 
 def _courses(result: Result, recorded: Any) -> list[np.ndarray | None]:

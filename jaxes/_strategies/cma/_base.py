@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes._backend.lapack import solve, solve_lower
 from jaxes._core import options
 from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
@@ -13,6 +12,7 @@ from jaxes._core.method import Sample
 from jaxes._core.options import or_default
 from jaxes._math import covariance, linalg, paths
 from jaxes._math.ranks import effective_size, negative_weights, positive_weights, usual_pivot
+from jaxes._strategies._forms import Factored
 from jaxes._strategies._selection import population, sample_weights
 
 
@@ -41,31 +41,10 @@ def rate_options(c_sigma: Any, c_c: Any, c_1: Any, c_mu: Any) -> dict[str, Any]:
     }
 
 
-class Factored(Gaussian):
-    """Sampling from the `cov` of a model, and refreshing its factor."""
-
-    symmetric: bool = False
-
-    def shape(self, model: Any, z: Array) -> Array:
-        return z @ model.cov.shaping
-
-    def whiten(self, model: Any, y: Array) -> Array:
-        return (solve if self.symmetric else solve_lower)(model.cov.factor, y)
-
-    def std(self, model: Any) -> Array:
-        return model.sigma * model.cov.lengths
-
-    def thinness(self, model: Any) -> Array | None:
-        return None if self.symmetric else jnp.diagonal(model.cov.shaping) / model.cov.lengths
-
-    def refresh(self, model: Any) -> Any:
-        cov, scale = covariance.refactor(model.cov, self.symmetric)
-        return model._replace(cov=cov, sigma=model.sigma * scale)
-
-
-class CovarianceAdaptation(Factored):
+class CovarianceAdaptation(Gaussian):
     """Constants and update of CMA-ES; see `cma_es` for the options."""
 
+    form: Factored
     stalls: bool = True  # whether p_c pauses while sigma grows fast
     path_gain: paths.Scalar = 1.0  # on what enters the paths
 
@@ -97,7 +76,7 @@ class CovarianceAdaptation(Factored):
             c_1, c_mu = paths.rank_one_rate(dim, mu_eff), paths.rank_mu_rate(dim, mu_eff)
         usual_rates = rates.get("c_1") is None and rates.get("c_mu") is None
         self.period = gap or (covariance.refresh_gap(dim, c_1 + c_mu) if usual_rates else 1)
-        self.symmetric = root == "symmetric"
+        self.form = Factored(symmetric=root == "symmetric")
         self.c_m = or_default(rates.get("c_m"), 1.0)
         self.c_sigma = or_default(rates.get("c_sigma"), c_sigma)
         self.d_sigma = or_default(rates.get("d_sigma"), paths.sigma_damping(dim, mu_eff, self.c_sigma))
@@ -138,6 +117,8 @@ class CovarianceAdaptation(Factored):
             updates=updates,
         )
 
+    def refresh(self, model: Any) -> Any:
+        return self.form.refactored(model)
+
     def must_be_finite(self, model: Any) -> Any:
-        # Every z enters the mean, if only with weight 0, and finite z of bounded length keep K finite.
-        return model.mean, model.sigma, model.sigma_path, model.cov.path
+        return *self.form.must_be_finite(model), model.sigma_path, model.cov.path

@@ -1,16 +1,81 @@
 """CMA-ES."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxes._backend.lapack import cholesky
 from jaxes._backend.tracing import is_traced
 from jaxes._core import options
+from jaxes._core.layout import Layout
+from jaxes._core.method import Sample, Stopping
 from jaxes._core.strategy import Strategy
+from jaxes._math.covariance import Covariance
 from jaxes._math.paths import Scalar
-from jaxes._strategies._selection import selection_options
-from jaxes._strategies.cma._base import rate_options
-from jaxes._strategies.cma._variants import CMAES, RateAdapted
+from jaxes._strategies._selection import sample_weights, selection_options
+from jaxes._strategies.cma._base import CovarianceAdaptation, rate_options
+from jaxes._strategies.cma._learning_rate import Rate, adapt, first_rate
+
+_BETA_MEAN, _BETA_COV = 0.1, 0.03
+
+
+class Model(NamedTuple):
+    """Under `lr_adapt`: the usual fields, and two learning rates."""
+
+    mean: Array
+    sigma: Array
+    cov: Covariance
+    sigma_path: Array
+    updates: Array
+    mean_rate: Rate
+    cov_rate: Rate
+
+
+class CMAES(CovarianceAdaptation):
+    array_options = ("correlation",)
+
+    def __init__(
+        self, layout: Layout, *, lr_adapt: bool = False, correlation: Array | None = None, **settings: Any
+    ) -> None:
+        if lr_adapt:
+            settings["gap"] = 1  # so that K = I before each update
+            self.stopping = Stopping(patience=100)  # the rates fall to about its inverse on rugged objectives
+        super().__init__(layout, **settings)
+        if correlation is not None and correlation.shape != (self.dim, self.dim):
+            raise ValueError(f"correlation has shape {correlation.shape}, but x0 has {self.dim} coordinates.")
+        self.lr_adapt, self.correlation = lr_adapt, correlation
+
+    def start(self, key: Array, mean: Array, sigma: Array) -> Any:
+        model = super().start(key, mean, sigma)
+        if self.correlation is not None:
+            model = self.refresh(model._replace(cov=model.cov._replace(recent=self.correlation)))
+        if self.lr_adapt:
+            return Model._make((*model, first_rate(self.zeros()), first_rate(self.zeros(self.dim, self.dim))))
+        return model
+
+    def update(self, model: Any, sample: Sample, fitness: Array) -> Any:
+        proposal = super().update(model, sample, fitness)
+        return self._rate_adapted(model, proposal, sample, fitness) if self.lr_adapt else proposal
+
+    def _rate_adapted(self, model: Model, proposal: Model, sample: Sample, fitness: Array) -> Model:
+        """The model after only a part of the usual update, which would have led to `proposal`."""
+        z_w = jnp.maximum(sample_weights(self.weights, sample, fitness), 0) @ sample.noise.z
+        change = (proposal.sigma[0] / model.sigma[0]) ** 2 * proposal.cov.recent - model.cov.recent
+        mean_rate = adapt(model.mean_rate, self.c_m * z_w, _BETA_MEAN)
+        cov_rate = adapt(model.cov_rate, change / math.sqrt(2), _BETA_COV)
+
+        recent = model.cov.recent + cov_rate.value * change
+        size = jnp.exp(jnp.mean(jnp.log(jnp.diagonal(cholesky(recent)))))  # det^(1 / 2d)
+        return proposal._replace(
+            mean=model.mean + mean_rate.value * self.c_m * model.sigma * self.form.shape(model, z_w),
+            sigma=model.sigma * (size * model.mean_rate.value / mean_rate.value),
+            cov=proposal.cov._replace(recent=recent / size**2),
+            mean_rate=mean_rate,
+            cov_rate=cov_rate,
+        )
 
 
 def _read_correlation(matrix: Any) -> Any:
@@ -92,4 +157,4 @@ def cma_es(
         **rate_options(c_sigma, c_c, c_1, c_mu),
         "correlation": _read_correlation(correlation),
     }
-    return Strategy("cma-es", RateAdapted if lr_adapt else CMAES, static, numeric)
+    return Strategy("cma-es", CMAES, static, numeric)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxes._backend.lapack import eigh, principal_axes
 from jaxes._core import options
-from jaxes._core.gaussian import Gaussian
+from jaxes._core.gaussian import Form, Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
@@ -52,7 +52,21 @@ class Rates(NamedTuple):
         return cls(c_1, c_mu, math.sqrt(mu_eff * c_1) / 2, mass)
 
 
+class Correlation(Form):
+    """Steps are shaped by the correlations alone, so `sigma` is the spread of each coordinate."""
+
+    def shape(self, model: Model, z: Array) -> Array:
+        return z @ model.root
+
+    def whiten(self, model: Model, y: Array) -> Array:
+        return y @ model.inverse
+
+    def std(self, model: Model) -> Array:
+        return model.sigma
+
+
 class DiagonalDecoding(Gaussian):
+    form = Correlation()
     flattens = True
 
     def __init__(self, layout: Layout, *, popsize: int | None, gap: int | None) -> None:
@@ -73,15 +87,6 @@ class DiagonalDecoding(Gaussian):
         one, path = self.identity(), Path(self.zeros(), self.constant(0))
         updates = jnp.zeros((), jnp.int32)
         return Model(mean, sigma, one, one, 0 * one, self.constant(1), path, path, self.zeros(), updates)
-
-    def shape(self, model: Model, z: Array) -> Array:
-        return z @ model.root
-
-    def whiten(self, model: Model, y: Array) -> Array:
-        return y @ model.inverse
-
-    def std(self, model: Model) -> Array:
-        return model.sigma
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         z, y = sample.noise

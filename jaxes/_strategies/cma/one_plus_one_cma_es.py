@@ -6,16 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes._core import options
+from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample, Widening
 from jaxes._core.strategy import Strategy
 from jaxes._math import one_plus_one
 from jaxes._math.one_plus_one import Parent
 from jaxes._math.paths import Scalar
-from jaxes._strategies._rooted import Rooted
+from jaxes._strategies._forms import SquareRoot
 
 
-class OnePlusOne(Rooted):
+class OnePlusOne(Gaussian):
+    form = SquareRoot()
     size = 1
     accepts = ()
     widening = Widening(stalls_on_rounding=True)

@@ -8,13 +8,14 @@ from jax import Array
 
 from jaxes._backend import sums
 from jaxes._core import options
+from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math import linalg, paths
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, effective_size, positive_weights, rank
-from jaxes._strategies._restricted import Diagonal
+from jaxes._strategies._forms import Diagonal
 from jaxes._strategies.cma._base import legacy_rates, rate_options
 
 
@@ -26,7 +27,9 @@ class Model(NamedTuple):
     updates: Array
 
 
-class SepCMAES(Diagonal):
+class SepCMAES(Gaussian):
+    form = Diagonal()
+
     def __init__(self, layout: Layout, *, popsize: int | None, **rates: Array | None) -> None:
         super().__init__(layout)
         dim = self.dim

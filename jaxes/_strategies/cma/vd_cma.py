@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes._core import options
+from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math import diagonal_rank_one, linalg, paths
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, effective_size, positive_weights, rank, usual_pivot
-from jaxes._strategies._restricted import DiagonalRankOne
+from jaxes._strategies._forms import DiagonalRankOne
 from jaxes._strategies.cma._base import rate_options
 
 
@@ -25,7 +26,9 @@ class Model(NamedTuple):
     sigma_path: Array  # (d,), p_sigma
 
 
-class VDCMA(DiagonalRankOne):
+class VDCMA(Gaussian):
+    form = DiagonalRankOne()
+
     def __init__(self, layout: Layout, *, popsize: int | None, **rates: Array | None) -> None:
         super().__init__(layout)
         dim = self.dim

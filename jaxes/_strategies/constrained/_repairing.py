@@ -4,15 +4,18 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxes._backend.batching import lazily
 from jaxes._core import options
-from jaxes._core.constraints import unchecked
-from jaxes._core.gaussian import Steps
+from jaxes._core.box import check_inside
+from jaxes._core.constraints import Constraints, unchecked
+from jaxes._core.gaussian import Gaussian, Steps
+from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._math import linalg
-from jaxes._strategies.constrained._base import Constrained
+from jaxes._strategies.constrained._box import Box, RootInBox
 from jaxes._strategies.constrained._repair import newton_steps, reflect
 
 
@@ -21,25 +24,35 @@ def jacobian_option(jacobian: str) -> dict[str, str]:
     return {"jacobian": options.choice("jacobian", jacobian, ("auto", "differences"))}
 
 
-class Repairing(Constrained):
+class Repairing(Gaussian):
     """A method that reflects points into its box and moves them towards its constraints."""
 
-    autodiff: bool
+    array_options = ("lower", "upper")
+
+    def __init__(self, layout: Layout, lower: Any, upper: Any, jacobian: str, **functions: Any) -> None:
+        super().__init__(layout)
+        self.box = Box(layout, lower, upper)
+        self.form, self.constraints = RootInBox(self.box), Constraints(layout, **functions)
+        self.autodiff = jacobian == "auto"
+
+    @classmethod
+    def check_start(cls, layout: Layout, x0: np.ndarray, options: dict[str, Any]) -> None:
+        check_inside(layout, x0, options["lower"], options["upper"])
 
     def reflect(self, points: Array) -> Array:
         """The points, inside the box."""
         return self.constraints.computed_once(
-            reflect(points, self.lower, self.upper) if self.boxed else points
+            reflect(points, self.box.lower, self.box.upper) if self.box.given else points
         )
 
     def jacobians(self, model: Any, points: Array, values: Array, rows: Array) -> tuple[Array, int]:
         """Those of the constraint functions, and the calls that each costs."""
-        box = self.lower, self.upper
+        box = self.box.lower, self.box.upper
         return self.constraints.jacobians(points, values, rows, box, model.scale, self.autodiff)
 
     def newton(self, model: Any, points: Array, jacobians: Array, residuals: Array) -> Array:
         """The points after a Newton step that leaves fixed coordinates alone, inside the box."""
-        sigma = jnp.where(self.upper > self.lower, model.sigma, 0)
+        sigma = jnp.where(self.box.free, model.sigma, 0)
         return self.reflect(points + newton_steps(jacobians, residuals, sigma))
 
     def back_calculated(
@@ -47,7 +60,7 @@ class Repairing(Constrained):
     ) -> Sample:
         """The sample with these points, and with the d and z that would have led to them."""
         # There is nothing to learn from a fixed coordinate, and M would only become singular.
-        shifts = jnp.where((self.upper > self.lower)[None], points - drawn.points, 0)
+        shifts = jnp.where(self.box.free[None], points - drawn.points, 0)
         moved = wanted & jnp.any(shifts != 0, axis=1, keepdims=True)
 
         def recalculate(steps: Steps) -> Steps:
@@ -74,3 +87,12 @@ class Repairing(Constrained):
         return jnp.where(
             fitness < jnp.inf, options.or_default(sample.violation, self.zeros(self.size)), jnp.inf
         )
+
+    def mean(self, model: Any) -> Array:
+        return self.box.clip(model.mean)
+
+    def move(self, model: Any, mean: Array | None, factor: Array | None) -> Any:
+        return super().move(model, None if mean is None else self.box.clip(mean), factor)
+
+    def checks(self, before: Any, sample: Sample, after: Any) -> Array:
+        return jnp.sum(sample.noise.calls, dtype=jnp.int32)

@@ -15,6 +15,7 @@ from jaxes._math import matrix_adaptation as ma
 from jaxes._math import paths
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, rank
+from jaxes._strategies._forms import with_matrix
 from jaxes._strategies.constrained._interior import Interior, interior_options
 
 
@@ -48,7 +49,7 @@ class ActiveMAES(Interior):
         shape = self.identity(), jnp.ones_like(mean), self.zeros(), self.zeros(self.count, self.dim)
         no = jnp.array(False)
         return Model(
-            self.into_box(mean), sigma, *shape, self.constant(jnp.inf), no, no, jnp.zeros((), jnp.int32)
+            self.box.clip(mean), sigma, *shape, self.constant(jnp.inf), no, no, jnp.zeros((), jnp.int32)
         )
 
     def cost(self, model: Model) -> Array:
@@ -121,7 +122,7 @@ class ActiveMAES(Interior):
             return matrix - self.beta * jnp.outer(matrix @ normal, normal), None  # (49)
 
         matrix, _ = lax.scan(shorten, model.matrix, jnp.where(jnp.any(violated, axis=0)[:, None], normals, 0))
-        return self.with_matrix(model._replace(normals=normals), matrix)
+        return with_matrix(model._replace(normals=normals), matrix)
 
     def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:
         if mean is not None:

@@ -44,7 +44,7 @@ class ConstrainedOnePlusOne(Interior):
         self.rates = one_plus_one.usual_rates(self.dim)
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
-        return Model(*one_plus_one.first_parent(self.into_box(mean), sigma, self.count), jnp.array(False))
+        return Model(*one_plus_one.first_parent(self.box.clip(mean), sigma, self.count), jnp.array(False))
 
     def sample(self, model: Model, key: Array) -> Sample:
         drawn, wanted = super().sample(model, key), jnp.ones(1, bool)

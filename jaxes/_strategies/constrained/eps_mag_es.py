@@ -19,6 +19,7 @@ from jaxes._math import matrix_adaptation as ma
 from jaxes._math import paths
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
+from jaxes._strategies._forms import with_matrix
 from jaxes._strategies._selection import selection_options
 from jaxes._strategies.constrained._repair import Repaired, repair
 from jaxes._strategies.constrained._repairing import Repairing, jacobian_option
@@ -52,7 +53,6 @@ class EpsMAgES(Repairing):
         popsize: int | None,
         mu: int | None,
         repair_steps: int,
-        jacobian: str,
         uniform_start: bool,
         horizon: Array,
         repair_rate: Array,
@@ -60,14 +60,14 @@ class EpsMAgES(Repairing):
         back_calculate: Any,
         adapt_matrix: Any,
         skip_ahead: Any,
-        **constraints: Any,
+        **shared: Any,
     ) -> None:
-        super().__init__(layout, **constraints)
+        super().__init__(layout, **shared)
         self.size = popsize or max(4 * self.dim, 3 * (mu or 0))
         self.mu = mu or self.size // 3
         self.rates = ma.weighted_constants(self.dim, self.size, self.mu)
         self.horizon, self.repair_rate, self.sigma_max = horizon, repair_rate, sigma_max
-        self.repair_steps, self.autodiff, self.uniform_start = repair_steps, jacobian == "auto", uniform_start
+        self.repair_steps, self.uniform_start = repair_steps, uniform_start
         switches = (jnp.asarray(switch, bool) for switch in (back_calculate, adapt_matrix, skip_ahead))
         self.back_calculate, self.adapt_matrix, self.skip_ahead = switches
 
@@ -79,13 +79,13 @@ class EpsMAgES(Repairing):
 
     def extent(self, model: Model) -> tuple[Array, Array]:
         mean, spread = super().extent(model)  # reflected points spread no wider than the box
-        return mean, jnp.where(self.upper > self.lower, jnp.minimum(spread, self.upper - self.lower), spread)
+        return mean, jnp.where(self.box.free, jnp.minimum(spread, self.box.upper - self.box.lower), spread)
 
     def sample(self, model: Model, key: Array) -> Sample:
         key, repair_key = jax.random.split(key)
         drawn = super().sample(model, key)
         points, everyone = self.reflect(drawn.points), jnp.ones(self.size, bool)
-        if self.uniform_start and self.boxed:
+        if self.uniform_start and self.box.given:
             points = lazily(model.updates < 0, lambda near: self._uniform(near, drawn.noise.z), points)
             points = self.constraints.computed_once(points)
         values, calls = self.constraints.values(points, everyone), self.constraints.calls(everyone)
@@ -98,9 +98,9 @@ class EpsMAgES(Repairing):
 
     def _uniform(self, points: Array, z: Array) -> Array:
         """Uniform in each coordinate that has two sides."""
-        share, closed = jax.scipy.special.ndtr(z), jnp.isfinite(self.lower) & jnp.isfinite(self.upper)
-        uniform = (1 - share) * self.lower[None] + share * self.upper[None]
-        return self.into_box(jnp.where(closed[None], uniform, points))
+        share, closed = jax.scipy.special.ndtr(z), jnp.isfinite(self.box.lower) & jnp.isfinite(self.box.upper)
+        uniform = (1 - share) * self.box.lower[None] + share * self.box.upper[None]
+        return self.box.clip(jnp.where(closed[None], uniform, points))
 
     def _repaired(self, model: Model, points: Array, values: Array, picked: Array) -> Repaired:
         def needs(values: Array) -> Array:
@@ -145,7 +145,7 @@ class EpsMAgES(Repairing):
     def _learned(self, model: Model, sample: Sample, weights: Array) -> Model:
         steps, rates = sample.noise.noise, self.rates
         # After a long repair M may grow vastly for a while. Only a closed box makes that harmless.
-        z, d = select(jnp.all(self.upper - self.lower < jnp.inf), steps, self.plausible(steps))
+        z, d = select(jnp.all(self.box.upper - self.box.lower < jnp.inf), steps, self.plausible(steps))
         z = jnp.where(weights[:, None] > 0, z, 0)  # one that is not selected may have overflowed
         path = paths.cumulate(model.path, rates.c_s, rates.mu_eff, weights @ z)
         matrix = ma.adapt_matrix(model.matrix, rates, path, weights, z, d)
@@ -155,10 +155,10 @@ class EpsMAgES(Repairing):
         factor = ma.sigma_factor(path, rates.k, jnp.inf)
         factor = jnp.minimum(factor, self._largest_sigma(model) / jnp.max(model.sigma))
         mean = model.mean + model.sigma * (weights @ steps.y)
-        return self.with_matrix(model._replace(mean=mean, sigma=model.sigma * factor, path=path), matrix)
+        return with_matrix(model._replace(mean=mean, sigma=model.sigma * factor, path=path), matrix)
 
     def _largest_sigma(self, model: Model) -> Array:
-        longest = jnp.max(self.upper - self.lower)
+        longest = jnp.max(self.box.upper - self.box.lower)
         usual = jnp.where(longest > 0, longest / 2, jnp.inf)
         return options.or_default(self.sigma_max, usual)
 

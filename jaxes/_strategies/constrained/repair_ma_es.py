@@ -23,6 +23,7 @@ from jaxes._math import linalg, paths
 from jaxes._math import matrix_adaptation as ma
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
+from jaxes._strategies._forms import with_matrix
 from jaxes._strategies._selection import population, selection_options
 from jaxes._strategies.constrained._repair import evolve_inverse, repair
 from jaxes._strategies.constrained._repairing import Repairing, jacobian_option
@@ -52,23 +53,18 @@ class RepairMAES(Repairing):
         popsize: int | None,
         mu: int | None,
         repair_steps: int,
-        jacobian: str,
         inverse: str,
         back_calculate: Any,
         linear: Any,
         ellipsoid: Any,
-        **constraints: Any,
+        **shared: Any,
     ) -> None:
-        super().__init__(layout, **constraints)
+        super().__init__(layout, **shared)
         self.surfaces = Surfaces(layout, linear, ellipsoid)
         self.free = self.surfaces.free_dimensions
         self.size = population(self.free, popsize, mu)
         self.rates = ma.weighted_constants(self.free, self.size, mu)
-        self.repair_steps, self.autodiff, self.evolved = (
-            repair_steps,
-            jacobian == "auto",
-            inverse == "evolved",
-        )
+        self.repair_steps, self.evolved = repair_steps, inverse == "evolved"
         self.back_calculate = jnp.asarray(back_calculate, bool)
         # Selection exploits whatever slack a repair leaves, so that is kept far below eq_tol.
         self.tolerance = jnp.minimum(self.constraints.eq_tol, float(jnp.finfo(self.dtype).eps) ** (2 / 3))
@@ -131,7 +127,7 @@ class RepairMAES(Repairing):
 
     def sample(self, model: Model, key: Array) -> Sample:
         z = normal(key, (self.size, self.free), self.dtype)
-        d = self.shape(model, z)
+        d = self.form.shape(model, z)
         drawn = Sample(model.mean[None] + model.sigma[None] * d, Steps(z, d))
         points, values, calls = self._repaired(model, drawn.points)
         return self.checked(self.back_calculated(model, drawn, points, self.back_calculate), values, calls)
@@ -141,7 +137,7 @@ class RepairMAES(Repairing):
         weights = self.constant(rates.weights)[rank(self.violations(sample, fitness), fitness)]
         path = paths.cumulate(model.path, rates.c_s, rates.mu_eff, weights @ z)
         learned = model._replace(sigma=model.sigma * ma.sigma_factor(path, rates.k), path=path)
-        learned = self.with_matrix(learned, ma.adapt_matrix(model.matrix, rates, path, weights, z, d))
+        learned = with_matrix(learned, ma.adapt_matrix(model.matrix, rates, path, weights, z, d))
         if self.evolved:
             learned = self._with_inverse(learned)
         centre = model.mean + weights @ (sample.points - model.mean[None])

@@ -12,14 +12,14 @@ from jax import Array
 from jaxes._backend.noise import mirror
 from jaxes._backend.tracing import is_key, is_traced
 from jaxes._core import options
-from jaxes._core.gaussian import Steps
+from jaxes._core.gaussian import Gaussian, Steps
 from jaxes._core.generation import full_precision
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample, Sliced
 from jaxes._core.start import KEY_IMPL
 from jaxes._math import smoothing
 from jaxes._math.nes import default_even_popsize
-from jaxes._strategies._restricted import Diagonal
+from jaxes._strategies._forms import Diagonal
 
 
 class Model(NamedTuple):
@@ -43,7 +43,8 @@ def _restored(leaf: Array, like: Any) -> Array:
     return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if is_key(like) else leaf
 
 
-class GradientEstimator(Diagonal, Sliced):
+class GradientEstimator(Gaussian, Sliced):
+    form = Diagonal()
     mirrored = True
 
     def __init__(

@@ -39,7 +39,10 @@ class SelfAdaptive(Gaussian):
     def sample(self, model: Any, key: Array) -> Sample:
         z_key, strength_key = jax.random.split(key)
         z = normal(z_key, (self.size, self.dim), self.dtype)
-        y, strength = self.shape(model, z), jnp.exp(self.tau * normal(strength_key, (self.size,), self.dtype))
+        y, strength = (
+            self.form.shape(model, z),
+            jnp.exp(self.tau * normal(strength_key, (self.size,), self.dtype)),
+        )
         return Sample(
             model.mean[None] + model.sigma[None] * (strength[:, None] * y), Mutations(z, y, strength)
         )

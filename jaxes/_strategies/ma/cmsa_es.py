@@ -10,8 +10,8 @@ from jaxes._core.method import Widening
 from jaxes._core.strategy import Strategy
 from jaxes._math import covariance
 from jaxes._math.paths import Scalar
+from jaxes._strategies._forms import Factored
 from jaxes._strategies._selection import selection_options
-from jaxes._strategies.cma._base import Factored
 from jaxes._strategies.ma._self_adaptive import Mutations, SelfAdaptive
 
 
@@ -21,7 +21,8 @@ class Model(NamedTuple):
     cov: covariance.Covariance  # C
 
 
-class CMSAES(SelfAdaptive, Factored):
+class CMSAES(SelfAdaptive):
+    form: Factored = Factored()
     widening = Widening(stalls_on_rounding=True)
 
     def __init__(self, layout: Layout, *, c_mu: Array | None, **shared: Any) -> None:
@@ -36,8 +37,8 @@ class CMSAES(SelfAdaptive, Factored):
     def learn_shape(self, model: Model, weights: Array, noise: Mutations) -> Model:
         return model._replace(cov=covariance.learn_rank_mu(model.cov, self.c_mu, weights, noise.z))
 
-    def must_be_finite(self, model: Model) -> Any:
-        return model.mean, model.sigma  # as for CMA-ES
+    def refresh(self, model: Model) -> Model:
+        return self.form.refactored(model)
 
 
 def cmsa_es(

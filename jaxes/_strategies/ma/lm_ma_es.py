@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxes._backend import sums
 from jaxes._core import options
-from jaxes._core.gaussian import Gaussian
+from jaxes._core.gaussian import Form, Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
@@ -28,7 +28,25 @@ class Model(NamedTuple):
     used: Array  # how many of the paths shape the samples: one more in each generation
 
 
+class LimitedMemory(Form):
+    """Steps are M z, where M is a product of rank-one changes of I."""
+
+    def shape(self, model: Model, z: Array) -> Array:
+        return limited_memory.shape(model.root, z)
+
+    def whiten(self, model: Model, y: Array) -> Array:
+        return limited_memory.whiten(model.root, y)
+
+    def std(self, model: Model) -> Array:
+        return model.sigma * limited_memory.spread(model.root)
+
+    def extent(self, model: Model) -> Array:
+        return model.sigma * model.root.reach  # `std` would cost as much as sampling
+
+
 class LMMAES(Gaussian):
+    form = LimitedMemory()
+
     def __init__(
         self,
         layout: Layout,
@@ -51,18 +69,6 @@ class LMMAES(Gaussian):
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         root = limited_memory.product(self.zeros(self.memory, self.dim), self.zeros(self.memory))
         return Model(mean, sigma, root, jnp.ones_like(mean), jnp.zeros((), jnp.int32))
-
-    def shape(self, model: Model, z: Array) -> Array:
-        return limited_memory.shape(model.root, z)
-
-    def whiten(self, model: Model, y: Array) -> Array:
-        return limited_memory.whiten(model.root, y)
-
-    def std(self, model: Model) -> Array:
-        return model.sigma * limited_memory.spread(model.root)
-
-    def extent(self, model: Model) -> tuple[Array, Array]:
-        return model.mean, model.sigma * model.root.reach  # `std` would cost as much as sampling
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         (z, d), weights = sample.noise, self.weights[rank(fitness)]

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes._core import options
+from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math import linalg, paths
 from jaxes._math import matrix_adaptation as ma
 from jaxes._math.paths import Scalar
-from jaxes._strategies._rooted import Rooted
+from jaxes._strategies._forms import SquareRoot, with_matrix
 from jaxes._strategies._selection import population, quarter_selection, sample_weights, selection_options
 
 
@@ -24,7 +25,9 @@ class Model(NamedTuple):
     path: Array  # (d,), s
 
 
-class MAES(Rooted):
+class MAES(Gaussian):
+    form = SquareRoot()
+
     def __init__(
         self,
         layout: Layout,
@@ -68,7 +71,7 @@ class MAES(Rooted):
             sigma=model.sigma * self._sigma_factor(path),
             path=path,
         )
-        return self.with_matrix(model, ma.adapt_matrix(model.matrix, rates, path, weights, z, d))
+        return with_matrix(model, ma.adapt_matrix(model.matrix, rates, path, weights, z, d))
 
     def _sigma_factor(self, path: Array) -> Array:
         if self.squared:

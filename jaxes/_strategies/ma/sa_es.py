@@ -7,7 +7,7 @@ from jax import Array
 from jaxes._core import options
 from jaxes._core.strategy import Strategy
 from jaxes._math.paths import Scalar
-from jaxes._strategies._restricted import Diagonal
+from jaxes._strategies._forms import Diagonal
 from jaxes._strategies._selection import selection_options
 from jaxes._strategies.ma._self_adaptive import SelfAdaptive
 
@@ -17,7 +17,9 @@ class Model(NamedTuple):
     sigma: Array  # (d,)
 
 
-class SAES(SelfAdaptive, Diagonal):
+class SAES(SelfAdaptive):
+    form = Diagonal()
+
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         return Model(mean, sigma)
 

@@ -12,7 +12,7 @@ from jaxes._core.strategy import Strategy
 from jaxes._math.linalg import weighted_outer
 from jaxes._math.matrix_adaptation import slide_constants
 from jaxes._math.paths import Scalar
-from jaxes._strategies._rooted import Rooted
+from jaxes._strategies._forms import SquareRoot, with_matrix
 from jaxes._strategies._selection import selection_options
 from jaxes._strategies.ma._self_adaptive import Mutations, SelfAdaptive
 
@@ -24,7 +24,8 @@ class Model(NamedTuple):
     lengths: Array  # (d,), of the rows of M
 
 
-class SAMAES(SelfAdaptive, Rooted):
+class SAMAES(SelfAdaptive):
+    form = SquareRoot()
     widening = Widening(stalls_on_rounding=True)
 
     def __init__(self, layout: Layout, *, c_mu: Array | None, **shared: Any) -> None:
@@ -36,7 +37,7 @@ class SAMAES(SelfAdaptive, Rooted):
 
     def learn_shape(self, model: Model, weights: Array, noise: Mutations) -> Model:
         selected = weighted_outer(self.rate * weights, noise.y, noise.z)
-        return self.with_matrix(model, (1 - self.rate) * model.matrix + selected)
+        return with_matrix(model, (1 - self.rate) * model.matrix + selected)
 
 
 def sa_ma_es(

@@ -12,7 +12,7 @@ from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample, Stopping
 from jaxes._math import linalg, paths
 from jaxes._math.margin import Marginal
-from jaxes._strategies.cma._base import CovarianceAdaptation
+from jaxes._strategies.cma.cma_es import CMAES
 from jaxes._strategies.mixed._grid import Grid
 
 _MOST_LAG = 10
@@ -48,7 +48,7 @@ class GridAdaptation(Method):
     def __init__(self, layout: Layout, grid: Grid, popsize: int | None, **settings: Any) -> None:
         super().__init__(layout)
         self.grid, self.stopping = grid, stopping_on(grid)
-        self.cma = CovarianceAdaptation(layout, popsize=popsize, **settings)
+        self.cma = CMAES(layout, popsize=popsize, **settings)
         self.size, self.period = self.cma.size, self.cma.period
 
     def corrected(self, model: Model) -> Model:
@@ -109,7 +109,7 @@ class GridAdaptation(Method):
         """
         now = self.marginal(model)
         scale = (now.stretch * now.spread)[None]
-        root = self.cma.shape(model.inner, self.identity()) * (model.inner.sigma / now.spread)[None]
+        root = self.cma.form.shape(model.inner, self.identity()) * (model.inner.sigma / now.spread)[None]
         correlation = root.T @ root
         blur = jnp.where((scale[0] > 0.5) & ~self.grid.binary, 1 / (12 * scale[0] ** 2), 1e6)
         blur = jnp.where(self.grid.discrete, blur, 0) + 10 * self.dim * float(jnp.finfo(self.dtype).eps)

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxes._backend.lapack import eigh, orthonormalize, solve
 from jaxes._core import options
-from jaxes._core.gaussian import Gaussian, Steps
+from jaxes._core.gaussian import Form, Gaussian, Steps
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._math import linalg, nes, paths
@@ -41,7 +41,24 @@ class Gradient(NamedTuple):
     row_factors: Array  # by which the step then scales the rows of A
 
 
+class Eigenbasis(Form):
+    """Steps are E A z."""
+
+    def shape(self, model: Model, z: Array) -> Array:
+        return z @ model.axes.T @ model.basis.T
+
+    def whiten(self, model: Model, y: Array) -> Array:
+        return solve(model.axes, y @ model.basis)
+
+    def std(self, model: Model) -> Array:
+        return model.sigma * linalg.row_lengths(model.basis @ model.axes)
+
+    def extent(self, model: Model) -> Array:
+        return model.sigma * jnp.sqrt(jnp.max(model.variances))  # `std` would cost d^3
+
+
 class DistanceWeighted(Gaussian):
+    form = Eigenbasis()
     mirrored = True
 
     def __init__(
@@ -61,18 +78,6 @@ class DistanceWeighted(Gaussian):
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         identity = self.identity()
         return Model(mean, sigma, identity, identity, jnp.ones_like(mean), self.zeros(), self.constant(1))
-
-    def shape(self, model: Model, z: Array) -> Array:
-        return z @ model.axes.T @ model.basis.T
-
-    def whiten(self, model: Model, y: Array) -> Array:
-        return solve(model.axes, y @ model.basis)
-
-    def std(self, model: Model) -> Array:
-        return model.sigma * linalg.row_lengths(model.basis @ model.axes)
-
-    def extent(self, model: Model) -> tuple[Array, Array]:
-        return model.mean, model.sigma * jnp.sqrt(jnp.max(model.variances))  # `std` would cost d^3
 
     def descend(self, model: Model, steps: Steps, image: Array, fitness: Array) -> tuple[Model, Gradient]:
         """One generation of DX-NES-IC. The rows of `image` are A z, for all samples or one of each pair."""

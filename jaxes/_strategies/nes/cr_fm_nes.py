@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes._core import options
+from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math import diagonal_rank_one, linalg, nes, paths
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import effective_size
-from jaxes._strategies._restricted import DiagonalRankOne
+from jaxes._strategies._forms import DiagonalRankOne
 
 
 class Model(NamedTuple):
@@ -25,7 +26,8 @@ class Model(NamedTuple):
     sigma_path: Array  # (d,), p_sigma
 
 
-class CRFMNES(DiagonalRankOne):
+class CRFMNES(Gaussian):
+    form = DiagonalRankOne()
     mirrored = True
 
     def __init__(

@@ -8,13 +8,14 @@ from jax import Array
 
 from jaxes._backend import sums
 from jaxes._core import options
+from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample, Widening
 from jaxes._core.strategy import Strategy
 from jaxes._math.nes import utilities
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, rank
-from jaxes._strategies._restricted import Diagonal
+from jaxes._strategies._forms import Diagonal
 
 
 class Model(NamedTuple):
@@ -22,7 +23,8 @@ class Model(NamedTuple):
     sigma: Array  # (d,), s
 
 
-class SNES(Diagonal):
+class SNES(Gaussian):
+    form = Diagonal()
     widening = Widening(slope_growth=4)
 
     def __init__(self, layout: Layout, *, popsize: int | None, eta_m: Array, eta_sigma: Array | None) -> None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes._core import options
+from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample, Widening
 from jaxes._core.strategy import Strategy
@@ -14,7 +15,7 @@ from jaxes._math import linalg
 from jaxes._math.nes import utilities
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize, rank
-from jaxes._strategies._rooted import Rooted
+from jaxes._strategies._forms import SquareRoot
 from jaxes._strategies.nes._exponential import exponential_change
 
 
@@ -25,7 +26,8 @@ class Model(NamedTuple):
     lengths: Array  # (d,), of the rows of B
 
 
-class XNES(Rooted):
+class XNES(Gaussian):
+    form = SquareRoot()
     widening = Widening(slope_growth=4)
 
     def __init__(

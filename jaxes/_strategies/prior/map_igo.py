@@ -9,14 +9,20 @@ from jax import Array
 
 from jaxes._backend.tracing import is_traced
 from jaxes._core import options
+from jaxes._core.gaussian import Gaussian
 from jaxes._core.layout import Layout, as_arrays
-from jaxes._core.method import Sample
+from jaxes._core.method import Sample, Widening
 from jaxes._core.strategy import Strategy
+from jaxes._math.covariance import first_covariance
 from jaxes._math.paths import Scalar
-from jaxes._strategies.prior._rank_mu import Model, RankMu
+from jaxes._math.ranks import rank
+from jaxes._strategies._forms import Factored
+from jaxes._strategies.prior.rank_mu_cma_es import Model, natural_step, usual_constants
 
 
-class MAPIGO(RankMu):
+class MAPIGO(Gaussian):
+    form: Factored = Factored()
+    widening = Widening(slope_growth=4)
     array_options = ("delta", "psi")
 
     def __init__(
@@ -31,9 +37,11 @@ class MAPIGO(RankMu):
         c_m: Array | None,
         c_mu: Array | None,
     ) -> None:
-        super().__init__(layout, popsize=popsize, c_m=options.or_default(c_m, 1 / (1 + gamma)), c_mu=c_mu)
+        super().__init__(layout)
         dim = self.dim
-        self.period, self.gamma, self.psi = 1, gamma, psi
+        weights, usual = usual_constants(dim, popsize)
+        self.c_m, self.c_mu = options.or_default(c_m, 1 / (1 + gamma)), options.or_default(c_mu, usual)
+        self.size, self.weights, self.gamma, self.psi = len(weights), self.constant(weights), gamma, psi
         self.delta = None if delta is None else self.constant(layout.broadcast(delta, "delta"))
         if psi is not None:
             if psi.shape not in ((), (dim,), (dim, dim)):
@@ -48,10 +56,10 @@ class MAPIGO(RankMu):
             raise ValueError(f"nu must be above d - 1 = {layout.dim - 1}, not {options['nu']}.")
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
-        return super().start(key, mean, sigma)._replace(anchor=mean)
+        return Model(mean, sigma, first_covariance(self.identity()), anchor=mean)
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
-        new = super().update(model, sample, fitness)
+        new = natural_step(model, sample.noise, self.weights[rank(fitness)], self.c_m, self.c_mu)
         u = jnp.where(self.gamma > 0, options.or_default(self.delta, model.anchor) - model.mean, 0)
         # The natural gradient of the log prior, in the frame where the old covariance is I.
         white = self.whiten(model, (u / model.sigma)[None])[0]
@@ -63,6 +71,9 @@ class MAPIGO(RankMu):
             mean=new.mean + self.c_m * self.gamma * u,
             cov=new.cov._replace(recent=new.cov.recent + self.c_mu * pull),
         )
+
+    def refresh(self, model: Model) -> Model:
+        return self.form.refactored(model)
 
     def must_be_finite(self, model: Model) -> Any:
         return model.mean, model.sigma, model.cov.recent
