@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,13 @@ def drive(es, state, fun, steps, change=lambda values, step: values):
 
 
 def assert_stays_finite(first, last):
-    """Every leaf that was finite in the first state is finite in the last."""
+    """Each entry of the last state is finite, or still what it was in the first.
+
+    A +inf stands for a value that is not known yet. It may stay, but not become NaN or -inf.
+    """
+    chex.assert_trees_all_equal_shapes_and_dtypes(first, last)
     for (path, before), after in zip(jax.tree.leaves_with_path(first), jax.tree.leaves(last)):
-        assert np.all(np.isfinite(after)) or not np.all(np.isfinite(before)), jax.tree_util.keystr(path)
+        lost = ~np.isfinite(after)
+        np.testing.assert_array_equal(
+            np.asarray(after)[lost], np.asarray(before)[lost], err_msg=jax.tree_util.keystr(path)
+        )
