@@ -26,9 +26,7 @@ _NO_ROTATION |= _NO_SCALE | {"sa-es": "it learns no shape"}
 EXEMPT = {
     "condition 1e6": _NO_ROTATION,
     "condition 1e10": _NO_ROTATION | {"lm-ma-es": "its few fading paths cannot hold axes so unequal"},
-    "slope": _NO_SCALE,
     "far": _NO_SCALE,
-    "sigma0 of 1e20": _NO_SCALE,
 }
 
 REAL = ("continuous", "mixed", "constrained")  # one objective of real numbers
@@ -56,6 +54,8 @@ def sound(name, dtype, case, **settings):
             assert one.lowest == np.inf or np.array_equal(one.best[0]["x"], one.lowest_at)
         elif one.verdict == Status.RUNNING:  # the front is part of the model, which a fault leaves as it is
             assert one.best[1][:, 0].min() == one.lowest
+        else:
+            assert one.best[1][:, 0].min() >= one.lowest
     return seen
 
 
@@ -90,16 +90,32 @@ def test_a_constant_objective_keeps_the_spread(name, dtype):
 
 
 @methods(*REAL, "multi")
-def test_a_slope_is_reported_as_diverging(name, dtype):
-    for one in sound(name, dtype, Case(weight=0, slope=1, steps=3000, target=NEVER)):
-        assert one.verdict == Status.DIVERGED or name in EXEMPT["slope"] or kind_of(name) == "multi"
+def test_a_slope_is_reported_as_diverging_if_the_steps_can_grow(name, dtype):
+    # Several objectives have no `tol_x_up`, so the steps must reach the end of the dtype's range.
+    steps = 6000 if name == "mo-cma-es" else 3000
+    for one in sound(name, dtype, Case(weight=0, slope=1, steps=steps, target=NEVER)):
+        if name == "nsga2":  # its mutations keep their size, so it walks downhill for ever
+            assert one.verdict == Status.RUNNING
+            assert one.lowest < -steps / 10
+            np.testing.assert_array_equal(*one.spreads)
+        elif name == "open-es":  # its steps shrink with its schedule, at last to below a rounding of float32
+            assert one.verdict in (CONVERGED if dtype == "float32" else [Status.RUNNING])
+            assert one.lowest < -300
+        else:
+            assert one.verdict == Status.DIVERGED
 
 
 @methods()
 def test_far_past_convergence(name, dtype):
+    # Several objectives have no rules, and the chances of a bit never reach 0 or 1.
+    verdicts = {"multi": [Status.RUNNING], "binary": [Status.STAGNATION]}.get(kind_of(name), CONVERGED)
     for one in sound(name, dtype, Case(optimum=1, steps=6000, target=NEVER)):
         assert one.lowest < 1e-8
-        assert one.verdict in CONVERGED or kind_of(name) not in REAL or name == "open-es"
+        assert one.verdict in verdicts
+        if kind_of(name) == "multi":  # on the true front, the roots of the two values sum to 1
+            front = one.best[1]
+            assert np.all(front.min(axis=0) < 1e-3)
+            assert np.all(np.sqrt(front).sum(axis=1) < 1 + (0.1 if name == "nsga2" else 1e-5))
 
 
 @methods(*REAL)
@@ -128,13 +144,28 @@ def test_a_bad_sigma0_is_an_error_or_if_traced_a_status(name, dtype):
             assert one.verdict == one.last.status == Status.BAD_START
 
 
-@methods(*REAL)
-def test_an_extreme_sigma0_solves_or_is_named(name, dtype):
+@methods(*REAL, "multi")
+def test_a_sigma0_too_small_to_change_x0_is_a_bad_start(name, dtype):
     for one in sound(name, dtype, Case(sigma0=1e-20)):
-        assert one.verdict == Status.BAD_START
+        assert one.verdict == one.last.status == Status.BAD_START
+
+
+@methods(*REAL, "multi")
+def test_a_huge_sigma0_solves_unless_the_values_overflow(name, dtype):
+    overflows = dtype == "float32"  # which does not hold the square of 1e20
     for one in sound(name, dtype, Case(sigma0=1e20, steps=10_000)):
-        named = "sigma0" in Status(one.verdict).message
-        assert is_solved(one, Case()) or named or name in EXEMPT["sigma0 of 1e20"], Status(one.verdict)
+        if kind_of(name) == "multi":  # it has no rules, and its steps stay above a rounding of sigma0
+            assert one.verdict == Status.RUNNING
+            assert (one.lowest == np.inf) == overflows
+        elif overflows and name == "active-ma-es":  # x0 has a value, but no offspring does
+            assert (one.verdict, one.lowest) == (Status.STAGNATION, 90)
+        elif overflows and "one-plus-one" not in name:  # a (1+1) strategy shrinks its steps at each failure
+            assert (one.verdict, one.lowest) == (Status.NO_VALUE, np.inf)
+        elif name == "open-es":  # its steps shrink only with its schedule
+            assert one.verdict == Status.RUNNING
+            assert one.lowest < 1e10
+        else:
+            assert is_solved(one, Case()), (one.lowest, Status(one.verdict))
 
 
 @methods()
