@@ -12,6 +12,9 @@ from jaxes._driver.results.front import Front
 from jaxes._driver.results.result import Result
 from jaxes._driver.run import run
 from jaxes._driver.storage.states import load, save
+from jaxes._strategies.classic.de import de
+from jaxes._strategies.classic.ga import ga
+from jaxes._strategies.classic.pso import pso
 from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.cma.dd_cma_es import dd_cma_es
@@ -72,10 +75,12 @@ __all__ = [
     "constrained_one_plus_one",
     "cr_fm_nes",
     "dd_cma_es",
+    "de",
     "dx_nes_ic",
     "eps_mag_es",
     "extend",
     "fm_nes",
+    "ga",
     "lm_ma_es",
     "load",
     "ma_es",
@@ -94,6 +99,7 @@ __all__ = [
     "pgpe",
     "plot",
     "problems",
+    "pso",
     "rank_mu_cma_es",
     "repair_ma_es",
     "run",

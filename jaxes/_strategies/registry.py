@@ -5,6 +5,9 @@ import types
 from collections.abc import Callable, Mapping
 
 from jaxes._core.strategy import Strategy
+from jaxes._strategies.classic.de import de
+from jaxes._strategies.classic.ga import ga
+from jaxes._strategies.classic.pso import pso
 from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.cma.dd_cma_es import dd_cma_es
@@ -81,6 +84,9 @@ _LINES: list[tuple[Callable[..., Strategy], str, str, str]] = [
     (constrained_one_plus_one, "constrained", "O(m d (d + m))", "Arnold and Hansen 2012"),
     (open_es, "continuous", "O(n d)", "Salimans et al. 2017"),
     (pgpe, "continuous", "O(n d)", "Sehnke et al. 2010"),
+    (de, "continuous", "O(n d)", "Storn and Price 1997"),
+    (pso, "continuous", "O(n d)", "Clerc and Kennedy 2002"),
+    (ga, "continuous", "O(n d)", "Eshelman and Schaffer 1993"),
 ]
 
 
