@@ -62,7 +62,7 @@ def test_the_names_of_a_model(name):
 @pytest.mark.usefixtures("quick_compile")
 def test_the_names_of_a_search(tmp_path):
     assert search_names(tmp_path / "run") == (MANIFEST["search"], MANIFEST["setup"]), ADVICE
-    assert archive.VERSION == MANIFEST["version"]
+    assert MANIFEST["version"] == archive.VERSION
     assert {kind.name: kind.value for kind in Kind} == MANIFEST["kinds"]
 
 

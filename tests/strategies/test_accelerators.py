@@ -10,9 +10,10 @@ import pytest
 
 import jaxes
 from jaxes._core.stop import Rules
-from jaxes._driver import chunk
-from jaxes._driver.shapes import shapes_of
-from jaxes._driver.step import Calling, batched
+from jaxes._driver.execute import chunk
+from jaxes._driver.execute.evaluator import Inputs
+from jaxes._driver.problem.calling import Calling, batched
+from jaxes._driver.problem.shapes import shapes_of
 from tests.subjects import RELATIVES, subject_for
 
 _CHOLESKY = {"Cholesky", "triangular solve"}
@@ -114,7 +115,7 @@ def test_minimize_calls_only_what_is_expected_on_a_gpu(name):
         apart = chunk.Burst.of(shapes_of(es, states.layout), False).lap_steps > 1
         functions = batched(subject.fun, (), calling, states.layout), None
         step = functools.partial(chunk.step_block, calling, False, not apart, es, functions)
-        in_generation, in_refresh = calls_in(lowered("cuda", step, rules, states, np.True_)), None
+        in_generation, in_refresh = calls_in(lowered("cuda", step, Inputs(rules), states, np.True_)), None
         if apart:
             refresh = functools.partial(chunk.refresh_block, es)
             in_refresh = calls_in(lowered("cuda", refresh, rules, states, np.ones(TRIALS, bool)))

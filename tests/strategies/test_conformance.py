@@ -6,8 +6,6 @@ Compiling dominates the time, so the checks of one method run in one process and
 import functools
 import inspect
 import pickle
-import re
-from pathlib import Path
 
 import chex
 import jax
@@ -16,10 +14,6 @@ import numpy as np
 import pytest
 
 import jaxes
-from jaxes._core.stop import Rules
-from jaxes._driver.execute import chunk
-from jaxes._driver.problem.calling import Calling, batched
-from jaxes._driver.problem.shapes import shapes_of
 from tests.helpers import assert_stays_finite, drive
 from tests.subjects import RELATIVES, subject_for
 
@@ -208,83 +202,6 @@ def test_minimize_solves_it_in_float32(case):
         )
     assert result.fun.dtype == np.float32
     assert result.success.all(), result
-
-
-DECOMPOSITION = re.compile(r"stablehlo\.(cholesky|triangular_solve)|custom_call @(cu|Qr|Eigh|Lu|ProductOf)")
-
-
-TRIALS = 7
-
-
-def lowered(platform, function, *args):
-    """The module. Export refuses host callbacks; products must be exact, and decompositions batched."""
-    leaves, structure = jax.tree.flatten(args)
-    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves))))
-    text = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
-    lines = text.splitlines()
-    assert not [line for line in lines if "lapack" in line]
-    assert not [line for line in lines if "stablehlo.dot_general" in line and "HIGHEST" not in line]
-    assert not [line for line in lines if DECOMPOSITION.search(line) and f"tensor<{TRIALS}x" not in line]
-    return text
-
-
-def test_a_users_scan_lowers_for_a_tpu(case):
-    def search(key):
-        x0 = jax.tree.map(lambda a: np.asarray(a, np.float32), case.subject.x0)
-        state = case.es.init(key, x0, case.subject.sigma0)
-        return case.es.best(jaxes.run(case.es, case.subject.fun, state, STEPS)[0])
-
-    with jax.enable_x64(False):
-        lowered("tpu", jax.vmap(search), np.zeros((TRIALS, 2), np.uint32))
-
-
-CALLS = {
-    # A choice of platform leaves a case of one arm, or of a constant index.
-    "branch": r'(?m)^( +)\S+ = "stablehlo\.case"\(%(?!c).*\n(\1 .*\n)*\1\}, \{',
-    "loop": r"stablehlo\.while",
-    "Cholesky": r"stablehlo\.cholesky|@cu\w*potrf",
-    "triangular solve": r"stablehlo\.triangular_solve",
-    "LU": r"@cu\w*getrf",
-    "QR": r"@cu\w*geqrf",
-    "eigh": r"@cu\w*syev",
-    "SVD": r"@cu\w*gesvd",
-}
-
-
-def calls_in(module):
-    return ", ".join(name for name, pattern in CALLS.items() if re.search(pattern, module)) or "nothing"
-
-
-def test_minimize_calls_on_a_gpu_what_the_manual_lists(case):
-    subject, calling = case.subject, Calling()
-    with jax.enable_x64(False):
-        es = case.wrap(subject.make())
-        x0 = jax.tree.map(lambda a: np.asarray(a, np.float32), subject.x0)
-        start = jax.vmap(lambda key: es.init(key, x0, subject.sigma0))
-        states = jax.eval_shape(start, np.zeros((TRIALS, 2), np.uint32))
-        rules = Rules.of(target=0.0, budget=np.zeros((TRIALS, 2), np.int32))
-        apart = chunk.Burst.of(shapes_of(es, states.layout), False).lap_steps > 1
-        functions = batched(subject.fun, (), calling, states.layout), None
-        step = functools.partial(chunk.step_block, calling, False, not apart, es, functions)
-        found = [calls_in(lowered("cuda", step, rules, states, np.True_)), ""]
-        if apart:
-            refresh = functools.partial(chunk.refresh_block, es)
-            found[1] = calls_in(lowered("cuda", refresh, rules, states, np.ones(TRIALS, bool)))
-    page = (Path(__file__).parents[2] / "docs" / "accelerators.md").read_text()
-    listed = re.search(rf"(?m)^\|[^|]*`{case.name}`[^|]*\|([^|]*)\|([^|]*)\|$", page)
-    assert found == ([cell.strip() for cell in listed.groups()] if listed else ["nothing", ""])
-
-
-@pytest.mark.parametrize("name", ["cr-fm-nes", "vd-cma", "snes", "lm-ma-es"])
-def test_a_long_vector_adds_no_branch_or_loop_on_a_gpu(name):
-    es = jaxes.methods()[name].factory()
-
-    def generation(state):
-        xs, pending = es.ask(state)
-        return es.tell(pending, xs[:, 0])
-
-    state = jax.eval_shape(lambda: es.init(jax.random.key(0), np.ones(40_000, np.float32), 1.0))
-    assert calls_in(lowered("cuda", generation, state)) == "nothing"
 
 
 @pytest.mark.parametrize("name", jaxes.methods())

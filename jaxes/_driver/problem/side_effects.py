@@ -11,6 +11,7 @@ import sys
 import sysconfig
 import types
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ import numpy as np
 from jaxes._backend.tracing import is_tracer
 
 _STANDARD = os.path.dirname(random.__file__)
-_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_OURS = str(Path(__file__).parents[2]) + os.sep
 _INSTALLED = ("site-packages", "dist-packages", sysconfig.get_path("purelib"))
 _TYPE_TESTS = {"__class__", "hasattr", "isinstance", "isscalar", "issubclass", "singledispatch", "type"}
 _ENTROPY = random.SystemRandom.getrandbits.__code__, random.SystemRandom.random.__code__

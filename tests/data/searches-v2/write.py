@@ -5,9 +5,9 @@ import runpy
 from pathlib import Path
 
 import jax
+from jaxes._driver.scheduler import Scheduler
 
 from jaxes._driver import archive, checkpoint, restarts
-from jaxes._driver.scheduler import Scheduler
 
 FOLDER = Path(__file__).resolve().parent
 TABLE = runpy.run_path(str(FOLDER.parents[1] / "driver" / "test_stored_files.py"))
