@@ -13,12 +13,13 @@ from jaxes._backend.batching import vary_with
 from jaxes._backend.compile_cache import BoundedJit, bounded_jit
 from jaxes._backend.memory import check_state_fits
 from jaxes._backend.traced_function import TracedFunction
-from jaxes._backend.tracing import is_traced
+from jaxes._backend.tracing import is_traced, x64_is_on
 from jaxes._core import count, generation
 from jaxes._core.gaussian import restrained
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method
 from jaxes._core.options import flag
+from jaxes._core.reachable import Snapshot
 from jaxes._core.start import read_key, read_mean, read_sigma, read_start
 from jaxes._core.state import Pending, State
 from jaxes._core.stop import Rules
@@ -72,7 +73,7 @@ class Strategy:
         The same state gives the same points. Pass a `key` to draw another batch from it.
         """
         check_state(state, single=True)
-        xs, active, sample = _ask(renewed(self, state.layout), state, None if key is None else read_key(key))
+        xs, active, sample = _ask(_for(self, state), state, None if key is None else read_key(key))
         return state.layout.complete(xs), Pending(active, state, sample)
 
     def tell(self, pending: Pending | State, fitness: Any, xs: Any = None) -> State:
@@ -90,7 +91,7 @@ class Strategy:
         points = None if xs is None else state.layout.ravel(xs, "xs", population=True)
         if not isinstance(fitness, jax.Array):
             fitness = jnp.asarray(fitness) if is_traced(fitness) else np.asarray(unmasked(fitness), float)
-        return _tell(renewed(self, state.layout), state, sample, fitness, points)
+        return _tell(_for(self, state), state, sample, fitness, points)
 
     def mean(self, state: State) -> Any:
         """The centre of the distribution, shaped like x0."""
@@ -135,7 +136,7 @@ class Strategy:
         uniform = jax.tree_util.all_leaves([sigma]) and np.ndim(sigma) == 0
         mean = None if mean is None else read_mean(layout, mean, "mean")
         sigma = None if sigma is None else read_sigma(layout, sigma, "sigma")
-        return _replace(renewed(self, layout), state, mean, sigma, uniform, flag("forget_best", forget_best))
+        return _replace(_for(self, state), state, mean, sigma, uniform, flag("forget_best", forget_best))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         children = [(jax.tree_util.GetAttrKey(name), value) for name, value in self._numeric.items()]
@@ -226,21 +227,42 @@ def bind(strategy: Strategy, layout: Layout) -> Method:
     return strategy._method(layout, **strategy._static, **numeric)
 
 
-def renewed(strategy: Strategy, layout: Layout | None) -> Strategy:
+@functools.lru_cache(maxsize=16)
+def _last_edition(*_key: Any) -> list[Any]:
+    """A place for the latest edition of one strategy, and for what its class led to at the time."""
+    return []
+
+
+def _edition(core: Strategy, layout: Layout, quickly: bool) -> Any:
+    leaves, structure = jax.tree.flatten(core)
+    last = _last_edition(structure, *map(jax.typeof, leaves), layout, x64_is_on())
+    now = Snapshot(tuple(core._static.values()))
+    if not (quickly and last and now.matches(last[0])):
+        rehearse: Any = generation.full_precision(lambda core: bind(core, layout).rehearse())  # type: ignore[attr-defined]
+        last[:] = now, TracedFunction.trace(rehearse, core).identity()
+    return last[1]
+
+
+def renewed(strategy: Strategy, layout: Layout | None, quickly: bool = False) -> Strategy:
     """The strategy, equal to an earlier one for `jit` only if its method still computes the same.
 
-    A class of the user's may have been edited since, or a global that it reads. Without a layout, the mark
-    of that is taken off again.
+    A class of the user's may have been edited since, or a global that it reads, so it is traced again;
+    `quickly`, only if an object of the user's has changed. Without a layout, the mark is taken off.
     """
     *wrappers, core = layers(strategy)
     if core._static.get("_class", Strategy).__module__.startswith("jaxes."):
         return strategy
     static = {name: value for name, value in core._static.items() if name != "_edition"}
-    if layout is not None:
-        rehearse: Any = generation.full_precision(lambda core: bind(core, layout).rehearse())  # type: ignore[attr-defined]
-        static["_edition"] = TracedFunction.trace(rehearse, core).identity()
     core = Strategy(core.name, core._method, static, core._numeric)
+    if layout is not None:
+        core = Strategy(
+            core.name, core._method, static | {"_edition": _edition(core, layout, quickly)}, core._numeric
+        )
     return with_layer(strategy, len(wrappers) - 1, inner=core) if wrappers else core
+
+
+def _for(strategy: Strategy, state: State) -> Strategy:
+    return renewed(strategy, state.layout, quickly=True)
 
 
 def check_start(strategy: Strategy, layout: Layout, mean: Any) -> None:
@@ -350,7 +372,7 @@ def _reader(read: Callable[[Method, State], Any]) -> Callable[[Strategy, State],
         return function(state)
 
     compiled = BoundedJit(reader)
-    return lambda strategy, state: compiled(renewed(strategy, state.layout), state)
+    return lambda strategy, state: compiled(_for(strategy, state), state)
 
 
 def _read_best(method: Method, state: State) -> tuple[Any, Array]:

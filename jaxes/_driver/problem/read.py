@@ -49,7 +49,7 @@ def _read_method(method: Any, several_objectives: bool) -> Strategy | None:
         method = method()
     elif not isinstance(method, Strategy):
         raise TypeError(
-            f'method must be a name, such as "cma-es", or a strategy, as from extend.strategy, not {method!r}.'
+            f'method must be a name such as "cma-es", or a strategy as from extend.strategy, not {method!r}.'
         )
     name = layers(method)[-1].name
     if accepts(method, "objectives") and not several_objectives:

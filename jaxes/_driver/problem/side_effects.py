@@ -2,31 +2,22 @@
 
 import collections
 import contextlib
-import functools
-import itertools
-import os
 import pickle
 import random
 import sys
-import sysconfig
 import types
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxes._backend.tracing import is_tracer
+from jaxes._core.reachable import OURS, is_package, is_users, members, reachable
 
-_STANDARD = os.path.dirname(random.__file__)
-_OURS = str(Path(__file__).parents[2]) + os.sep
-_INSTALLED = ("site-packages", "dist-packages", sysconfig.get_path("purelib"))
 _TYPE_TESTS = {"__class__", "hasattr", "isinstance", "isscalar", "issubclass", "singledispatch", "type"}
 _ENTROPY = random.SystemRandom.getrandbits.__code__, random.SystemRandom.random.__code__
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
-_LEAVES = str, bytes, int, float, np.ndarray, np.generic, jax.Array, types.NoneType
-_MOST_OBJECTS, _MOST_MEMBERS = 2000, 100  # that are looked at: in all, and the latest of each container
 _JAX_ERRORS = frozenset(name for name in dir(jax.errors) if name.endswith("Error"))
 _MANY_CALLS = 1_000_003
 _MISSING = object()
@@ -40,73 +31,6 @@ def blames_tracing(error: BaseException | None) -> bool:
         word in str(error) for word in ("Tracer", "Traced", "JAX arrays")
     )
     return named or blames_tracing(error.__cause__ or error.__context__)
-
-
-@functools.cache
-def _is_package(file: str) -> bool:
-    return file.startswith(_OURS) or any(folder in file for folder in _INSTALLED)
-
-
-@functools.cache
-def _is_users(file: str) -> bool:
-    return not (_is_package(file) or file.startswith((_STANDARD, "<frozen")))
-
-
-def _names(code: types.CodeType) -> set[str]:
-    return set(code.co_names).union(*(_names(c) for c in code.co_consts if isinstance(c, types.CodeType)))
-
-
-def _members(holder: Any, names: set[str]) -> dict[Any, Any]:
-    """What a container, a closure's cell or a module holds, by key. Of a module, only these names."""
-    if isinstance(holder, types.CellType):
-        with contextlib.suppress(ValueError):  # it is empty
-            return {None: holder.cell_contents}
-        return {}
-    if isinstance(holder, dict):
-        keys = names & holder.keys() if "__builtins__" in holder else reversed(holder)
-        return {key: holder[key] for key in itertools.islice(keys, _MOST_MEMBERS)}
-    return {i: holder[i] for i in range(len(holder))[: -_MOST_MEMBERS - 1 : -1]}
-
-
-def _parts(thing: Any) -> list[Any]:
-    """The containers and callables behind any other object."""
-    if isinstance(thing, types.FunctionType):
-        own = [thing.__globals__, thing.__defaults__] if _is_users(thing.__code__.co_filename) else []
-        return [*own, *(thing.__closure__ or ()), vars(thing)]
-    if isinstance(thing, types.MethodType):
-        return [thing.__func__, thing.__self__]
-    if isinstance(thing, types.BuiltinMethodType):  # such as a list's `append`
-        return [thing.__self__]
-    if isinstance(thing, functools.partial):
-        return [thing.func, thing.args, thing.keywords]
-    if isinstance(thing, types.ModuleType):
-        return [vars(thing)] if _is_users(getattr(thing, "__file__", None) or _STANDARD) else []
-    if isinstance(thing, type):
-        file = getattr(sys.modules.get(thing.__module__), "__file__", None) or thing.__module__
-        return [*vars(thing).values(), *thing.__bases__] if _is_users(file) and file != "builtins" else []
-    with contextlib.suppress(AttributeError):
-        return [object.__getattribute__(thing, "__dict__"), type(thing)]
-    return []
-
-
-def _reachable(root: Any) -> Iterator[tuple[Any, set[str]]]:
-    """The objects that `root` leads to, nearest first, each with the names that its function mentions."""
-    queue: collections.deque[tuple[Any, set[str]]] = collections.deque([(root, set())])
-    seen: dict[Any, Any] = {}
-    while queue and len(seen) < _MOST_OBJECTS:
-        thing, names = queue.popleft()
-        key = id(thing), id(names) if type(thing) is dict and "__builtins__" in thing else None
-        if key in seen:
-            continue
-        seen[key] = thing, names
-        yield thing, names
-        if isinstance(thing, types.FunctionType):
-            names = _names(thing.__code__)
-        if isinstance(thing, dict | list | tuple | collections.deque | types.CellType):
-            parts = list(_members(thing, names).values())
-        else:
-            parts = [] if isinstance(thing, _LEAVES) else _parts(thing)
-        queue.extend((p, names) for p in parts if is_tracer(p) or not isinstance(p, _LEAVES))
 
 
 def _state_of(generator: Any) -> Any:
@@ -127,12 +51,12 @@ class Watch:
         self.caught: list[BaseException] = []  # errors of tracing that reached code which does not name them
         self.shows_values = self.keeps_values = self.draws = self.tests_types = False
         self.counters: list[tuple[Any, Any, int]] = []  # with their holders and keys
-        reachable = list(_reachable(root))
+        things = list(reachable(root))
         mutable = dict | list | collections.deque | types.CellType
-        self._holders = [(h, n, _members(h, n)) for h, n in reachable if isinstance(h, mutable)]
+        self._holders = [(h, n, members(h, n)) for h, n in things if isinstance(h, mutable)]
         self._generators = [
             thing
-            for thing, _ in reachable
+            for thing, _ in things
             if isinstance(thing, _GENERATORS) and not isinstance(thing, random.SystemRandom)
         ]
 
@@ -151,17 +75,17 @@ class Watch:
             sys.settrace(self._debugger)
         self.draws |= self._random_state() != self._state
         for holder, names, before in self._holders:
-            for key, value in _members(holder, names).items():  # a list's from its end
+            for key, value in members(holder, names).items():  # a list's from its end
                 old = before.get(key, _MISSING)
                 if type(value) is type(old) is int and value > old:
                     self.counters.append((holder, key, value))
-                elif value is not old and any(is_tracer(v) for v, _ in _reachable(value)):
+                elif value is not old and any(is_tracer(v) for v, _ in reachable(value)):
                     self.keeps_values = True
                     _put_back(holder, key, old)
 
     def _on_call(self, frame: types.FrameType, _event: str, _: Any) -> Any:
         code = frame.f_code
-        if _is_users(code.co_filename):
+        if is_users(code.co_filename):
             self.tests_types |= not _TYPE_TESTS.isdisjoint(code.co_names)
             frame.f_trace_lines = False
             return self._on_event
@@ -191,8 +115,8 @@ class Watch:
 
 def _is_direct(frame: Any) -> bool:
     """Whether the user's code makes this call outside of its own `jit` or `scan`, which trace in any case."""
-    while (frame := frame.f_back) is not None and not _is_package(frame.f_code.co_filename):
-        if frame.f_back is not None and frame.f_back.f_code.co_filename.startswith(_OURS):
+    while (frame := frame.f_back) is not None and not is_package(frame.f_code.co_filename):
+        if frame.f_back is not None and frame.f_back.f_code.co_filename.startswith(OURS):
             return True
     return False
 

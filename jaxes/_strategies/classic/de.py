@@ -26,7 +26,7 @@ def others(draws: Array) -> list[Array]:
     return taken[1:]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class DifferentialEvolution(extend.Method):
     popsize: int | None = extend.static()
     variant: str = extend.static()

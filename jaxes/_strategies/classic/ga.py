@@ -21,7 +21,7 @@ class Model(NamedTuple):
     trail: Array  # (d,), a fading average of the members' earlier means
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class GeneticAlgorithm(extend.Method):
     popsize: int | None = extend.static()
     tournament_size: int = extend.static()
@@ -60,7 +60,7 @@ class GeneticAlgorithm(extend.Method):
         return jnp.where(members.evaluated, children, members.points), None
 
     def update(self, model: Model, points: Array, noise: None, fitness: Array) -> Model:
-        """The best of the children and the elites survive. Other members stand in for those without a value."""
+        """The best of the children and the elites survive. Old members stand in for any without a value."""
         old, size = model.members, len(fitness)
         values = jnp.concatenate([fitness, old.values])
         eligible = jnp.concatenate([fitness < jnp.inf, extend.rank(old.values) < self.elites])

@@ -22,7 +22,7 @@ class Swarm(NamedTuple):
     width: Array  # (d,), of the box that they fill
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class ParticleSwarm(extend.Method):
     popsize: int | None = extend.static()
     topology: str = extend.static()
