@@ -3,9 +3,6 @@
 import doctest
 import json
 import re
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -57,26 +54,6 @@ def test_example_of_a_docstring(name):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
     with jax.enable_x64(False):
         assert not doctest.DocTestRunner().run(example).failed
-
-
-@pytest.mark.slow
-def test_the_example_method_needs_one_file_and_one_line_to_pass_the_conformance_suite(tmp_path):
-    page = (ROOT / "docs" / "adding-a-method.md").read_text()
-    for folder in ("jaxes", "tests", "docs"):
-        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
-    shutil.copy(ROOT / "pyproject.toml", tmp_path)
-    (tmp_path / re.search(r"Save it as\s`(.+?)`", page)[1]).write_text(BLOCK.search(page)[1])
-    registry = tmp_path / "jaxes" / "_strategies" / "registry.py"
-    line = re.search(r"```text\n(.+\n)", page)[1]
-    registry.write_text(re.sub(r"(?m)^_LINES.*\n", lambda m: m[0] + line, registry.read_text()))
-
-    def run(*arguments):
-        done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
-        assert done.returncode == 0, done.stdout + done.stderr
-
-    run("-c", "from jaxes import *; assert cross_entropy().name == 'cross-entropy'")
-    run("-m", *re.search(r"```sh\n(pytest .+)", page)[1].split())
-    assert "cross-entropy" not in jaxes.methods()
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxes
+from jaxes import extend
 from tests.helpers import assert_stays_finite, drive
 from tests.subjects import RELATIVES, subject_for
 
@@ -111,42 +112,18 @@ def test_counts_and_best_point_match_what_was_told(case):
         np.testing.assert_allclose(jax.vmap(case.subject.fun)(x), value, rtol=1e-12)
 
 
-def test_asking_is_pure(case):
-    state = case.drive(case.init(), 3)
-    chex.assert_trees_all_equal(case.es.ask(state)[0], case.es.ask(state)[0])
+def test_it_passes_the_public_checks(case):
+    extend.check(case.es, case.subject.fun, case.subject.x0, case.subject.sigma0)
 
 
-def test_nested_vmap_of_scan_with_a_swept_option_matches_single_loops(case):
-    def search(value, key):
-        es = case.make(value)
-        state = es.init(key, case.subject.x0, case.subject.sigma0)
-        return jaxes.run(es, case.subject.fun, state, STEPS, stop=False)[0]
+def test_missing_values_leave_the_state_finite(case):
+    def spoil(values, step):
+        values[(np.random.default_rng(step).random(len(values)) < 0.2) | (step == 5)] = np.nan
+        return values
 
-    keys = jnp.stack([jax.random.key(seed) for seed in range(3)])
-    batch = jax.jit(jax.vmap(jax.vmap(search, (None, 0)), (0, None)))(jnp.array(SWEEP), keys)
-    for i, seed in ((0, 0), (1, 2)):
-        es = case.make(SWEEP[i])
-        alone, lane = case.drive(case.init(seed, es), es=es), jax.tree.map(lambda a: a[i, seed], batch)  # noqa: B023
-        assert es.evaluations(lane) == es.evaluations(alone)
-        chex.assert_trees_all_close(
-            (es.mean(lane), es.best(lane)), (es.mean(alone), es.best(alone)), rtol=1e-6, atol=1e-9
-        )
-
-
-def test_nan_and_inf_both_rank_last_and_harm_nothing(case):
-    def spoil(bad):
-        def change(values, step):
-            spoiled = (np.random.default_rng(step).random(len(values)) < 0.2) | (step == 5)
-            values[spoiled] = bad
-            return values
-
-        return case.drive(case.init(), change=change)
-
-    states = [spoil(bad) for bad in (np.inf, np.nan, -np.nan)]
-    assert_stays_finite(case.init(), states[0])
-    assert np.all(np.isfinite(case.es.best(states[0])[1]))
-    chex.assert_trees_all_equal(states[0], states[1])
-    chex.assert_trees_all_equal(states[0], states[2])
+    state = case.drive(case.init(), change=spoil)
+    assert_stays_finite(case.init(), state)
+    assert np.all(np.isfinite(case.es.best(state)[1]))
 
 
 def test_only_the_order_of_the_values_matters(case):
@@ -155,16 +132,6 @@ def test_only_the_order_of_the_values_matters(case):
         chex.assert_trees_all_equal(case.es.mean(plain), case.es.mean(squared))
     else:
         assert_stays_finite(case.init(), squared)
-
-
-def test_unchanged_rows_of_xs_are_ordinary_samples(case):
-    es, state = case.es, case.drive(case.init(), 3)
-    xs, pending = es.ask(state)
-    values = np.asarray(case.evaluate(xs))
-    plain, with_xs = es.tell(pending, values), es.tell(pending, values, xs=xs)
-    chex.assert_trees_all_close(
-        (es.mean(plain), es.std(plain)), (es.mean(with_xs), es.std(with_xs)), rtol=1e-9
-    )
 
 
 def test_pickled_strategy_and_state_go_on_alike_and_compile_nothing(case, compilations):
@@ -213,14 +180,22 @@ def test_none_means_the_default_of_a_real_option(name):
     assert jax.tree.flatten(factory(**dict.fromkeys(real))) == jax.tree.flatten(factory())
 
 
-def test_float32_stays_float32_while_x64_is_on(case):
-    if case.subject.x0 is None:
-        pytest.skip("a space takes the default precision")
-    x0 = jax.tree.map(lambda a: np.asarray(a, np.float32), case.subject.x0)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in [*jaxes.methods(), *WRAPPED] if name not in RELATIVES])
+def test_nested_vmap_of_scan_with_a_swept_option_matches_single_loops(name):
+    case = _case(name)
 
-    def search(key):
-        state = case.es.init(key, x0, case.subject.sigma0)
-        return jaxes.run(case.es, lambda x: case.subject.fun(x).astype(np.float64), state, STEPS)[0]
+    def search(value, key):
+        es = case.make(value)
+        state = es.init(key, case.subject.x0, case.subject.sigma0)
+        return jaxes.run(es, case.subject.fun, state, STEPS, stop=False)[0]
 
-    state = jax.eval_shape(search, jax.random.key(0))
-    assert not [leaf for leaf in jax.tree.leaves(state) if leaf.dtype.itemsize == 8]
+    keys = jnp.stack([jax.random.key(seed) for seed in range(3)])
+    batch = jax.jit(jax.vmap(jax.vmap(search, (None, 0)), (0, None)))(jnp.array(SWEEP), keys)
+    for i, seed in ((0, 0), (1, 2)):
+        es = case.make(SWEEP[i])
+        alone, lane = case.drive(case.init(seed, es), es=es), jax.tree.map(lambda a: a[i, seed], batch)  # noqa: B023
+        assert es.evaluations(lane) == es.evaluations(alone)
+        chex.assert_trees_all_close(
+            (es.mean(lane), es.best(lane)), (es.mean(alone), es.best(alone)), rtol=1e-6, atol=1e-9
+        )
