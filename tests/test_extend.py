@@ -12,6 +12,7 @@ import pytest
 
 import jaxes
 from jaxes import extend
+from jaxes._core.extension import Extension
 from tests.helpers import drive, sphere
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("extend")]
@@ -197,6 +198,13 @@ def test_an_edit_takes_effect_in_the_next_call(level, monkeypatch):
         assert not np.allclose(seen[-1], seen[-2])
     monkeypatch.undo()
     np.testing.assert_array_equal(CALLS[level](es), seen[0])
+
+
+def test_ask_and_tell_do_not_trace_an_unchanged_method_again(monkeypatch):
+    es = mine(CrossEntropy)
+    state = drive(es, es.init(jax.random.key(0), jnp.ones(2)), jax.vmap(sphere), 2)
+    monkeypatch.setattr(Extension, "rehearse", lambda _: pytest.fail("It was traced again."))
+    assert es.generation(drive(es, state, jax.vmap(sphere), 2)) == 4
 
 
 def test_missing_and_equal_values_reach_the_model():

@@ -37,7 +37,7 @@ def test_the_axes_need_no_sum_but_any_rising_function_of_one():
     assert result.success.all()
 
 
-def test_coordinates_without_effect_are_no_plateau_to_a_scout():
+def test_coordinates_without_effect_are_no_plateau_to_a_run():
     problem = problems.rastrigin(2)
     settings = SETTINGS | {"trials": 20, "target": 1e-8, "max_evals": 3000}
     result = jaxes.minimize(batched(lambda x: problem(x[:2] - 1.3)), np.full(20, 3.0), 2.0, **settings)
@@ -55,12 +55,12 @@ def test_a_smooth_valley_takes_a_fraction_of_the_evaluations_of_cma_es_in_any_un
     assert ours.nfev.max() < plain.nfev.min() / 4
 
 
-def test_scouts_give_up_within_tens_of_evaluations_for_each_dimension_where_they_are_of_no_use():
+def test_runs_give_up_within_tens_of_evaluations_for_each_dimension_where_they_are_of_no_use():
     ends = np.zeros((2, 4), int)
 
     def note(result):
-        for scout in (0, 1):
-            ends[scout] = np.where(result.restarts <= scout, result.nfev, ends[scout])
+        for run in (0, 1):
+            ends[run] = np.where(result.restarts <= run, result.nfev, ends[run])
         return np.all(result.restarts >= 2)
 
     solve(problems.bbob(15, DIM), 1000, callback=note)  # rotated and rugged
@@ -89,7 +89,7 @@ def test_counts_bounds_and_the_best_point_hold_across_turns():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("constrained", [False, True])
-def test_no_sequence_of_values_leads_a_scout_out_of_the_box_or_loses_the_best(constrained):
+def test_no_sequence_of_values_leads_a_run_out_of_the_box_or_loses_the_best(constrained):
     hostile = np.array([np.nan, np.inf, 0, 1, 1e-300, -1e-300, 1e300, -1e300])
     for seed in range(12):
         rng, least = np.random.default_rng(seed), []
@@ -128,7 +128,7 @@ def test_the_search_along_the_axes_flips_bits_whatever_sigma0_is():
     assert result.success and result.restarts == 0
 
 
-def test_scouts_search_a_space_of_real_numbers_on_its_own_scales():
+def test_runs_search_a_space_of_real_numbers_on_its_own_scales():
     space = {"rate": jaxes.Real(1e-6, 1, log=True), "x": jaxes.Real(-5, 5, shape=DIM - 1)}
 
     def fun(p):
@@ -204,7 +204,7 @@ def test_noise_is_averaged_out_by_adaptive_rates_after_the_first_run():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_traced_scouts_survive_a_slope_a_plain_and_a_void(dtype):
+def test_traced_runs_survive_a_slope_a_plain_and_a_void(dtype):
     def run(slope, level):
         fun = lambda x, slope, level: slope * jnp.sum(x) + level  # noqa: E731
         return jaxes.minimize(fun, np.ones(2, dtype), args=(dtype(slope), dtype(level)), max_evals=60)

@@ -31,7 +31,7 @@ def unusual():
         {"x0": lambda key: jax.random.uniform(key, (2,)), "ineq": lambda x: x[0] - 5, "max_evals": 300},
         {"space": jaxes.Integer(-3, 3, shape=2), "jit": False},
     ],
-    ids=["scouts", "constraints", "a space"],
+    ids=["local searches", "constraints", "a space"],
 )
 def test_minimize_works_under_unusual_settings(settings, tmp_path):
     with unusual():

@@ -5,6 +5,8 @@ The problems, budgets, seeds and the criterion of the comparisons were fixed bef
 """
 
 import functools
+import re
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ import scipy.optimize
 import scipy.stats
 
 import jaxes
+from jaxes._strategies import classic
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.xdist_group("classic")]
 
@@ -106,3 +109,9 @@ def test_de_matches_scipy(variant, problem):
 def test_pso_matches_pagmo(topology, problem):
     found = ours(jaxes.pso(topology=topology), problem)
     assert p_value(f"pso {topology} {problem}", found, pagmos(topology, problem)) > LEAST_P
+
+
+@pytest.mark.parametrize("path", sorted(Path(classic.__file__).parent.glob("*.py")), ids=lambda p: p.stem)
+def test_they_are_written_with_public_names(path):
+    imported = re.findall(r"(?m)^(?:from|import) (jaxes\S*)", path.read_text())
+    assert all(name == "jaxes" or name.startswith(classic.__name__) for name in imported), imported
