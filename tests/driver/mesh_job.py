@@ -48,7 +48,7 @@ def main(devices, port=None, rank=None):
     settings = compare(mesh)
     if port is None:
         compare_run_under_shard_map(mesh, jaxes.fm_nes(gap=4), 5, 10)
-        compare_run_under_shard_map(mesh, jaxes.lm_ma_es(popsize=4, memory=2), 40_960, 2)  # long rows go in pieces
+        compare_run_under_shard_map(mesh, jaxes.lm_ma_es(popsize=4, memory=2), 40_960, 2)  # sums in pieces
     else:  # one host's callback stops both
         stopped = jaxes.minimize(
             fun, np.ones(5), history=True, mesh=mesh, callback=lambda _: rank == 1, **settings
