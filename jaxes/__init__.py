@@ -1,13 +1,14 @@
-"""Evolution strategies for black-box optimisation, in JAX. Everything minimises."""
+"""Evolution strategies for black-box optimisation, in JAX."""
 
 from jaxes import extend, papers, plot, problems
+from jaxes._core.per_trial import per_trial
 from jaxes._core.status import Status
 from jaxes._core.stop import Stop
 from jaxes._core.strategy import Strategy
 from jaxes._core.variables import Binary, Categorical, Integer, Ordinal, Real
 from jaxes._driver.minimize import minimize
 from jaxes._driver.multi import minimize_multi
-from jaxes._driver.problem.arguments import per_trial
+from jaxes._driver.restarts import with_restarts
 from jaxes._driver.results.front import Front
 from jaxes._driver.results.result import Result
 from jaxes._driver.run import run
@@ -115,5 +116,6 @@ __all__ = [
     "with_bounds",
     "with_constraints",
     "with_resampling",
+    "with_restarts",
     "xnes",
 ]

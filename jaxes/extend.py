@@ -13,6 +13,7 @@ from jax import Array
 from jaxes._backend import noise
 from jaxes._core.extension import Extension, ResizableExtension, is_numeric, with_fields
 from jaxes._core.options import choice, number, whole
+from jaxes._core.per_trial import of_trial
 from jaxes._core.start import read_key
 from jaxes._core.strategy import Strategy
 from jaxes._math import ranks
@@ -127,7 +128,7 @@ def strategy(method: Method, name: str) -> Strategy:
         except TypeError:
             raise TypeError(f"{title}.{field} is static, so it must be hashable, as a tuple is.") from None
     for field, value in leaves.items():
-        if not all(map(is_numeric, jax.tree.leaves(value))):
+        if not all(map(is_numeric, jax.tree.leaves(of_trial(value)))):
             raise TypeError(f"{title}.{field} is {value!r}, and no number; declare it with extend.static.")
     bridge = ResizableExtension if "popsize" in fixed else Extension
     return Strategy(name, bridge, {"_class": type(method), **fixed}, leaves)

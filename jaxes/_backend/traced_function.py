@@ -196,6 +196,10 @@ class TracedFunction:
         leaves = jax.tree.leaves(data)
         return TracedFunction(self.code, [*self.numbers[: len(self.numbers) - len(leaves)], *leaves])
 
+    def taking_data(self, count: int) -> "TracedFunction":
+        """The function whose first arguments are the `count` arrays of its data."""
+        return TracedFunction(self.code, self.numbers[: len(self.numbers) - count])
+
     def mapped(self, rows: int) -> "TracedFunction":
         """The function for so many rows of each argument. For known operations, nothing is traced."""
         code, fixed = _mapped(self.code, len(self.numbers), rows, x64_is_on())

@@ -16,6 +16,7 @@ from jaxes._backend.tracing import is_traced
 from jaxes._core import options
 from jaxes._core.layout import Layout, as_arrays
 from jaxes._core.method import Sample
+from jaxes._core.per_trial import marks
 from jaxes._core.task import KINDS
 from jaxes._math.box import difference_step
 
@@ -46,6 +47,8 @@ def function_option(name: str, function: Any) -> Any:
     """A constraint function as a numeric option. A `Partial` stays, so its arguments can be swept."""
     if function is None or isinstance(function, jax.tree_util.Partial):
         return function
+    if isinstance(function, functools.partial) and marks((function.args, function.keywords)):
+        return jax.tree_util.Partial(function.func, *function.args, **function.keywords)
     if not callable(function):
         raise TypeError(
             f"{name} must be one function of x that returns a number or a vector, not {function!r}."

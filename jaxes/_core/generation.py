@@ -137,7 +137,7 @@ def _fault(method: Method, model: Any, must_be_finite: Any) -> Array:
 def _refreshed(method: Method, model: Any, fault: Array, due: Array) -> tuple[Any, Array]:
     fresh = method.refresh(model)
     changed = [a for a, b in zip(jax.tree.leaves(fresh), jax.tree.leaves(model)) if a is not b]
-    failure = _fault(method, fresh, changed)
+    failure = _fault(method, fresh, [] if method.stopping.restarts else changed)
     return select(due & (failure == 0), fresh, model), jnp.where(due & (failure != 0), failure, fault)
 
 
@@ -198,7 +198,8 @@ def tell(
         proposal = method.move(proposal, None, jnp.where(completed, factor, 1))
     fault = _fault(method, proposal, method.must_be_finite(proposal))
     wanted = live & (state.fault != int(Status.BAD_START))
-    if fitness.ndim == 1 and len(fitness) > 1 and not innermost(method).takes_every_update:
+    guarded = not (innermost(method).takes_every_update or method.stopping.restarts)
+    if fitness.ndim == 1 and len(fitness) > 1 and guarded:
         # Equal values say nothing, and learning from their order would let the distribution drift.
         equal = (fitness == fitness[0]) & (True if sample.violation is None else sample.violation == 0)
         wanted &= ~(jnp.all(equal) & (fitness[0] < jnp.inf))

@@ -32,6 +32,7 @@ class Stopping(NamedTuple):
     least_flat_generations: int | None = None
     all_discrete: bool = False  # whether no coordinate is a real number
     reads_plateaus: bool = True  # whether samples that tie show the objective to be flat there
+    restarts: bool = False  # whether it judges and guards its runs by itself, and so never converges
 
 
 class Widening(NamedTuple):
@@ -51,7 +52,8 @@ class Method(abc.ABC):
     """
 
     # The options that the driver may read and set: "popsize", and the parts of a `Task` that the method
-    # handles itself. "bounds" stands for `lower` and `upper`, and "eq" brings `eq_tol` with it.
+    # handles itself. "bounds" stands for `lower` and `upper`, "eq" brings `eq_tol` with it, and "stop"
+    # stands for the fields of a `Stop`.
     accepts: ClassVar[tuple[str, ...]] = ("popsize",)
     array_options: ClassVar[tuple[str, ...]] = ()  # the numeric options that need not be scalars
 

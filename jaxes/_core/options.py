@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxes._backend.tracing import is_traced
+from jaxes._core.per_trial import PerTrial, check_shared
 
 T = TypeVar("T")
 
@@ -40,6 +41,7 @@ def whole(name: str, value: Any, minimum: int = 1) -> Any:
         return None
     if is_traced(value):
         raise TypeError(f"{name} fixes array shapes, so it cannot be traced or swept; pass a Python int.")
+    check_shared(name, value, "it fixes array shapes, so make a call for each value, or use jaxes.compare")
     array = np.asarray(0 if type(value) is int else value)  # Python's integers may be too long for NumPy
     if array.ndim or array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
@@ -64,6 +66,8 @@ def number(name: str, value: Any, low: float = 0, high: float = math.inf, *, end
     """A real number in an interval; `ends` is "()", "(]", "[)" or "[]". An array holds a sweep."""
     if value is None or is_traced(value):
         return value
+    if isinstance(value, PerTrial):
+        return PerTrial(number(name, value.rows, low, high, ends=ends))
     interval = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
     array = np.asarray(value)
     if array.dtype.kind not in "iuf":

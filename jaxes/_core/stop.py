@@ -56,11 +56,6 @@ class Stop:
             object.__setattr__(self, name, number(name, value, 0, math.inf, ends="[]"))
 
 
-def read_target(target: Any) -> Any:
-    """The value at which a search has succeeded, or None."""
-    return number("target", target, -math.inf, math.inf, ends="[)")
-
-
 class Rules(NamedTuple):
     """Everything that can end a trial, as arrays, so that new values compile nothing."""
 
@@ -226,7 +221,7 @@ def judge(method: Method, state: State, rules: Rules) -> State:
         verdicts.append((feasible & (best.value == -jnp.inf), Status.UNBOUNDED))
         if rules.target is not None:
             verdicts.append((feasible & (best.value <= method.constant(rules.target)), Status.TARGET))
-        verdicts += _convergence(method, state, rules)
+        verdicts += [] if method.stopping.restarts else _convergence(method, state, rules)
     verdicts.append((state.fault != 0, state.fault))
     if (finished := has_finished(method, state.model)) is not None:
         verdicts.append((finished, Status.STAGNATION))

@@ -19,10 +19,11 @@ from jaxes._core.gaussian import restrained
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method
 from jaxes._core.options import flag
+from jaxes._core.per_trial import check_shared, filled, of_trial, rows_in, shared
 from jaxes._core.reachable import Snapshot
 from jaxes._core.start import read_key, read_mean, read_sigma, read_start
 from jaxes._core.state import Pending, State
-from jaxes._core.stop import Rules
+from jaxes._core.stop import Rules, Stop
 from jaxes._core.task import Task
 from jaxes._core.wrapper import Wrapper, front_of, innermost
 
@@ -64,7 +65,7 @@ class Strategy:
                 default.
         """
         layout, mean, sigma = read_start(x0, sigma0, task_of(self).space)
-        check_start(renewed(self, layout), layout, mean)
+        check_start(renewed(for_one_trial(self), layout), layout, mean)
         return _start(self, layout, read_key(key), mean, sigma)
 
     def ask(self, state: State, key: Array | None = None) -> tuple[Any, Pending]:
@@ -76,13 +77,16 @@ class Strategy:
         xs, active, sample = _ask(_for(self, state), state, None if key is None else read_key(key))
         return state.layout.complete(xs), Pending(active, state, sample)
 
-    def tell(self, pending: Pending | State, fitness: Any, xs: Any = None) -> State:
+    def tell(
+        self, pending: Pending | State, fitness: Any, xs: Any = None, *, stop: bool | Stop = True
+    ) -> State:
         """The state after learning from the values of a batch.
 
         Args:
             pending: What `ask` returned. With `xs` a state will do, and then any number of points.
             fitness: Shape (n,), or (n, m) for m objectives. NaN and +inf mean "no value" and rank last.
             xs: The points that were really evaluated, if they were clipped, repaired or replaced.
+            stop: The convergence rules behind `status`: True for the usual ones, a `jaxes.Stop`, or False.
         """
         state, sample = (pending.state, pending.sample) if isinstance(pending, Pending) else (pending, None)
         check_state(state, single=True)
@@ -91,7 +95,8 @@ class Strategy:
         points = None if xs is None else state.layout.ravel(xs, "xs", population=True)
         if not isinstance(fitness, jax.Array):
             fitness = jnp.asarray(fitness) if is_traced(fitness) else np.asarray(unmasked(fitness), float)
-        return _tell(_for(self, state), state, sample, fitness, points)
+        rules = None if stop is True else check_shared("In tell, stop", Rules.of(stop))
+        return _tell(_for(with_stop(self, stop), state), state, sample, fitness, points, rules)
 
     def mean(self, state: State) -> Any:
         """The centre of the distribution, shaped like x0."""
@@ -120,6 +125,10 @@ class Strategy:
     def evaluations(self, state: State) -> Array:
         """The number of values told. Inside `jit` with x64 off, it reads at most 2^31 - 1."""
         return count.decode(state.evaluations)
+
+    def restarts(self, state: State) -> Array:
+        """The number of runs after the first, which is 0 without `jaxes.with_restarts`."""
+        return restarts_in(self, check_state(state))
 
     def replace(
         self, state: State, *, mean: Any = None, sigma: Any = None, forget_best: bool = False
@@ -215,6 +224,22 @@ def with_layer(strategy: Strategy, depth: int, **changes: Any) -> Strategy:
     return with_options(strategy, **inside)
 
 
+def with_stop(strategy: Strategy, stop: Any) -> Strategy:
+    """The strategy, in which a `Stop` of the caller's takes the place of the rules that end its runs."""
+    is_given = isinstance(stop, Stop) and accepts(strategy, "stop")
+    return with_options(strategy, **vars(stop), usual_rules=False) if is_given else strategy
+
+
+def restarts_in(strategy: Strategy, state: State) -> Any:
+    """See `Strategy.restarts`. The state may be on the host."""
+    model = state.model
+    for layer in layers(strategy)[:-1]:
+        if "stop" in accepted(layer):
+            return model.restarts
+        model = model.inner
+    return 0 * state.generation
+
+
 @generation.full_precision
 def bind(strategy: Strategy, layout: Layout) -> Method:
     """The method behind a strategy, with its constants for this layout. Call it while tracing."""
@@ -225,6 +250,11 @@ def bind(strategy: Strategy, layout: Layout) -> Method:
         for name, value in strategy._numeric.items()
     }
     return strategy._method(layout, **strategy._static, **numeric)
+
+
+def over_lanes(function: Callable[..., Any], strategy: Strategy, layout: Layout) -> Callable[..., Any]:
+    """`function(method, *arguments)` under `vmap`. The first argument is then the `rows_in` the strategy."""
+    return jax.vmap(lambda own, *arguments: function(bind(filled(strategy, own), layout), *arguments))
 
 
 @functools.lru_cache(maxsize=16)
@@ -255,14 +285,18 @@ def renewed(strategy: Strategy, layout: Layout | None, quickly: bool = False) ->
     static = {name: value for name, value in core._static.items() if name != "_edition"}
     core = Strategy(core.name, core._method, static, core._numeric)
     if layout is not None:
-        core = Strategy(
-            core.name, core._method, static | {"_edition": _edition(core, layout, quickly)}, core._numeric
-        )
+        edition = _edition(of_trial(core, 0), layout, quickly)
+        core = Strategy(core.name, core._method, static | {"_edition": edition}, core._numeric)
     return with_layer(strategy, len(wrappers) - 1, inner=core) if wrappers else core
 
 
+def for_one_trial(strategy: Strategy) -> Strategy:
+    """`strategy`, unless it has options for many."""
+    return check_shared("Outside of minimize, a strategy", strategy, "pass arrays, and jax.vmap over it")
+
+
 def _for(strategy: Strategy, state: State) -> Strategy:
-    return renewed(strategy, state.layout, quickly=True)
+    return renewed(for_one_trial(strategy), state.layout, quickly=True)
 
 
 def check_start(strategy: Strategy, layout: Layout, mean: Any) -> None:
@@ -339,7 +373,9 @@ def _resized(strategy: Strategy, state: State, size: int) -> Method:
 
 
 @bounded_jit()
-def _tell(strategy: Strategy, state: State, sample: Any, fitness: Array, points: Array | None) -> State:
+def _tell(
+    strategy: Strategy, state: State, sample: Any, fitness: Array, points: Array | None, rules: Rules | None
+) -> State:
     layout = state.layout
     method = bind(strategy, layout) if points is None or sample else _resized(strategy, state, len(points))
     if points is not None and len(points) != method.size:
@@ -356,7 +392,7 @@ def _tell(strategy: Strategy, state: State, sample: Any, fitness: Array, points:
             method, state, sample, jnp.where(finite[:, None], points, sample.points), edited
         )
         fitness = jnp.where(finite.reshape(-1, *[1] * (fitness.ndim - 1)), fitness, jnp.inf)
-    told = generation.tell(method, state, sample, fitness, Rules.of())
+    told = generation.tell(method, state, sample, fitness, rules or Rules.of())
     if points is None or innermost(method).takes_every_update:
         return told
     return told._replace(model=restrained(method, state, told.model, sample.points))
@@ -365,14 +401,25 @@ def _tell(strategy: Strategy, state: State, sample: Any, fitness: Array, points:
 def _reader(read: Callable[[Method, State], Any]) -> Callable[[Strategy, State], Any]:
     """A compiled function that applies `read` to a state, or to each one of a batch."""
 
-    def reader(strategy: Strategy, state: State) -> Any:
-        function: Any = functools.partial(generation.full_precision(read), bind(strategy, state.layout))
-        for _ in state.generation.shape:
-            function = jax.vmap(function)
-        return function(state)
+    def reader(strategy: Strategy, own: list[Array], state: State) -> Any:
+        def function(own: list[Array], state: State) -> Any:
+            return generation.full_precision(read)(bind(filled(strategy, own), state.layout), state)
+
+        if own and not state.generation.ndim:
+            try:  # as in a history function. This fails if the answer depends on the trial's options.
+                return jax.vmap(function, (0, None), None)(own, state)
+            except ValueError:
+                raise ValueError(
+                    "This strategy has per_trial options; pass the states of all trials."
+                ) from None
+        for axis in reversed(range(state.generation.ndim)):
+            function = jax.vmap(function, (None if axis else 0, 0))
+        return function(own, state)
 
     compiled = BoundedJit(reader)
-    return lambda strategy, state: compiled(_for(strategy, state), state)
+    return lambda strategy, state: compiled(
+        shared(renewed(strategy, state.layout, quickly=True)), rows_in(strategy), state
+    )
 
 
 def _read_best(method: Method, state: State) -> tuple[Any, Array]:

@@ -19,6 +19,7 @@ import numpy as np
 from jaxes._backend.tracing import is_traced
 from jaxes._core import options
 from jaxes._core.box import inward
+from jaxes._core.per_trial import check_shared
 
 
 class Variable(abc.ABC):
@@ -92,7 +93,9 @@ def _read_shape(shape: Any, *sides: Any) -> tuple[int, ...]:
 def _read_side(name: str, side: Any) -> Any:
     if side is None or is_traced(side):
         raise TypeError(f"{name} must be a number that is known before tracing, not {side!r}.")
-    return options.number(name, side, -math.inf, math.inf, ends="[]")
+    return options.number(
+        name, check_shared(name, side, "pass such sides as bounds="), -math.inf, math.inf, ends="[]"
+    )
 
 
 def _check_order(low: Any, high: Any) -> None:

@@ -23,8 +23,9 @@ def minimize(
     method: str | Strategy = "auto",
     trials: int | None = None,
     seed: Any = 0,
-    target: float | None = None,
-    max_evals: float | None = None,
+    maximize: bool = False,
+    target: Any = None,
+    max_evals: Any = None,
     timeout: float | None = None,
     stop: bool | Stop = True,
     restarts: str | bool | None = None,
@@ -32,7 +33,7 @@ def minimize(
     space: Any = None,
     ineq: Callable[[Any], Any] | None = None,
     eq: Callable[[Any], Any] | None = None,
-    eq_tol: float = 1e-6,
+    eq_tol: Any = 1e-6,
     args: tuple[Any, ...] = (),
     has_key: bool = False,
     has_aux: bool = False,
@@ -61,8 +62,11 @@ def minimize(
         method: A name from `jaxes.methods()`, a strategy, or "auto", which may choose better in a later
             release. "auto" evaluates `x0`, and never ends worse.
         trials: The number of independent runs. Every field of the result gains a leading axis for them.
+            With `jaxes.per_trial`, each can have its own data, start, bounds, target, budget and options.
         seed: An integer or a key. Trial i draws the same numbers whatever `trials` is.
-        target: Stop at a value at or below this.
+        maximize: Seek high values. The target, the result and its history are in the sign of `fun`, and NaN or
+            -inf means no value. A state holds the negated values.
+        target: Stop at a value at least as good as this.
         max_evals: The budget of each trial, restarts included; it is never exceeded. By default
             max(10^6, 1000 d^2, 1000 popsize), or none if there is a timeout. Infinity means none.
         timeout: Seconds for the whole call, compilation included.
@@ -77,7 +81,7 @@ def minimize(
             `ineq(x) <= 0` and `abs(eq(x)) <= eq_tol`; NaN is not. They see no point outside `bounds`, and
             are traced or called as plain Python as `fun` is. A method that does not take them, and "auto",
             run inside `jaxes.with_constraints`.
-        args: Further arguments of `fun`. With `jaxes.per_trial`, each trial gets its own.
+        args: Further arguments of `fun`.
         has_key: `fun(x, key, *args)` takes a JAX key of its own for each point.
         has_aux: `fun` returns `(value, aux)`; a `history` function sees the aux.
         vectorized: `fun` takes a whole population, leading axis first, and with `has_key` a key for each

@@ -5,37 +5,72 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxes._backend.batching import in_shard_map, vary_with
+from jaxes._backend.batching import any_trial, in_shard_map, vary_with
 from jaxes._backend.compile_options import compiled
 from jaxes._backend.traced_function import TracedFunction
 from jaxes._backend.tracing import at_top_level, is_traced
 from jaxes._core import options
+from jaxes._core.per_trial import check_shared
 from jaxes._core.state import State
-from jaxes._core.stop import Rules, Stop, judge, read_target
-from jaxes._core.strategy import Strategy, bind, check_state, check_strategy, renewed
+from jaxes._core.stop import Rules, Stop, judge
+from jaxes._core.strategy import (
+    Strategy,
+    bind,
+    check_state,
+    check_strategy,
+    for_one_trial,
+    renewed,
+    with_stop,
+)
 from jaxes._driver.execute.step import step
-from jaxes._driver.problem.arguments import Args, check_not_per_trial
+from jaxes._driver.problem.arguments import Args
 from jaxes._driver.problem.calling import Batched, Calling, Step, batched
 from jaxes._driver.problem.constraints import with_traced_constraints
 from jaxes._driver.problem.objective import Objective, trace_record
 from jaxes._driver.problem.precision import check_fits_32_bits
 from jaxes._driver.problem.shapes import shapes_of
 from jaxes._driver.problem.trace_checks import PrecisionError, UntraceableError, UserFunction
+from jaxes._driver.rows import take
+
+_LONGEST_STRETCH = 16  # of steps with no look at whether all have stopped, for which a GPU waits for the host
 
 
 def _scan(
     calling: Calling, length: int, es: Strategy, objective: Batched, record: Any, state: State, rules: Rules
 ) -> tuple[State, Any]:
+    """So many steps, of which those are skipped that would change no trial of the enclosing `vmap`s."""
     method = bind(es, state.layout)
 
-    def body(state: State, _: None) -> tuple[State, Any]:
+    @functools.partial(jax.jit, inline=True)  # traced once
+    def body(state: State, _: None) -> tuple[State, tuple[Array, Any]]:
         taken = step(method, state, objective, calling, rules)
-        return taken.state, None if record is None else record(taken)
+        return taken.state, (state.status == 0, None if record is None else record(taken))
 
-    return lax.scan(body, judge(method, state, rules), length=length)
+    first = judge(method, state, rules)
+    # Devices that skip different steps would wait for ever in a collective operation of the objective.
+    if not jax.tree.leaves(rules._replace(collapse=None)) or in_shard_map() or length <= _LONGEST_STRETCH:
+        last, (_, records) = lax.scan(body, first, length=length)
+        return last, records
+    steps = max(n for n in range(1, _LONGEST_STRETCH + 1) if length % n == 0)
+
+    def repeat(state: State, latest: Any) -> tuple[State, Any]:
+        return state, jax.tree.map(lambda leaf: lax.broadcast(leaf, (steps,)), latest)
+
+    def stretch(carry: tuple[State, Any], _: None) -> tuple[tuple[State, Any], Any]:
+        was_live = any_trial(carry[1][0])  # if not, the latest record is already that of a stopped trial
+        state, outputs = lax.cond(
+            was_live, lambda state, _: lax.scan(body, state, length=steps), repeat, *carry
+        )
+        return (state, take(outputs, -1)), outputs[1]
+
+    blank = jax.tree.map(jnp.ones_like, body.eval_shape(first, None)[1])
+    (last, _), records = lax.scan(stretch, (first, blank), length=length // steps)
+    return last, jax.tree.map(lambda leaf: leaf.reshape(length, *leaf.shape[2:]), records)
 
 
 def _traced(point: np.ndarray, function: UserFunction) -> TracedFunction:
@@ -59,6 +94,7 @@ def run(
     state: State,
     generations: int = 500,
     *,
+    maximize: bool = False,
     target: Any = None,
     stop: bool | Stop = True,
     record: Callable[[Step], Any] | None = None,
@@ -72,8 +108,9 @@ def run(
     """Advance a state by a fixed number of steps, in one `scan` with no host callback.
 
     Use it inside your own `jit`, `vmap` or `grad`; use `minimize` to just get an answer. A trial that has
-    stopped stays as it is. The status is judged anew on entry, so a later call with a lower target, or
-    with `stop=False`, goes on. Outside `jit`, calls that differ only in numbers share a compilation.
+    stopped stays as it is, and once all of a batch have, the remaining steps cost next to nothing. The status
+    is judged anew on entry, so a later call with a lower target, or with `stop=False`, goes on. Outside
+    `jit`, calls that differ only in numbers share a compilation.
 
     Args:
         es: The strategy.
@@ -81,6 +118,8 @@ def run(
         state: Where to start, from `es.init` or from an earlier run.
         generations: The number of ask-and-tell steps.
         record: Gets each step, with its `state`, `xs`, `fitness` and `aux`, and returns any pytree.
+        maximize: Seek high values. `target` and a step's `fitness` are in the sign of `fun`. A strategy always
+            minimises, so `es.best(state)` gives the negated value.
         target, stop, args, has_key, has_aux, vectorized, share_key, slice_size: As for `minimize`.
 
     Returns:
@@ -96,10 +135,11 @@ def run(
     """
     length = options.whole("generations", generations, 0)
     layout = check_state(state, single=True).layout
-    calling = Calling(has_key, has_aux, vectorized, share_key, slice_size)
-    check_not_per_trial("The args of run", args, "jax.vmap over them")
-    es, args = renewed(check_strategy(es), layout), Args(args).given
-    rules = Rules.of(stop, read_target(target))
+    calling = Calling(has_key, has_aux, vectorized, share_key, slice_size, maximize)
+    es, args = renewed(for_one_trial(with_stop(check_strategy(es), stop)), layout), Args(args).given
+    for name, value in (("args", args), ("target", target), ("stop", Rules.of(stop))):
+        check_shared(f"In run, {name}", value, "pass arrays, and jax.vmap over them")
+    rules = Rules.of(stop, calling.target(target))
     rules = rules.with_noise(shared=share_key is not None) if has_key else rules
     if record is not None and not callable(record):
         raise TypeError(f"record must be a function of a step, not {record!r}.")

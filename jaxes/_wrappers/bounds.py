@@ -103,9 +103,10 @@ def with_bounds(strategy: Strategy, lower: Any = None, upper: Any = None) -> Str
     """
     if task_of(check_strategy(strategy)).space is not None:
         raise ValueError("This strategy has a space; give each jaxes.Real in it its own bounds.")
-    if not (accepts(strategy, "ineq") or accepts(strategy, "eq")):
+    if not any(accepts(strategy, part) for part in ("ineq", "eq", "stop")):
         return Strategy("with-bounds", Bounded, {}, {"inner": strategy, **box_options(lower, upper)})
-    # Constraints must see the points that the objective sees, so the box goes inside them.
+    # Constraints must see the points that the objective sees, and a restart begins all afresh, so the
+    # box goes inside them.
     if "bounds" not in accepted(strategy):
         return with_options(strategy, inner=with_bounds(strategy.inner, lower, upper))
     if task_of(strategy).bounds is not None:

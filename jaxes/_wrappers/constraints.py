@@ -12,7 +12,7 @@ from jaxes._core.constraints import Constraints, equality_options, function_opti
 from jaxes._core.generation import active_rows
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
-from jaxes._core.strategy import Strategy, check_strategy
+from jaxes._core.strategy import Strategy, accepts, check_strategy, with_options
 from jaxes._core.wrapper import Wrapper, innermost
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize
@@ -184,5 +184,7 @@ def with_constraints(
         >>> round(float(es.best(state)[1]), 3)
         1.0
     """
-    numeric = {"inner": check_strategy(strategy), "ineq": function_option("ineq", ineq)}
+    if accepts(check_strategy(strategy), "stop"):  # a restart begins the coefficients afresh too
+        return with_options(strategy, inner=with_constraints(strategy.inner, ineq=ineq, eq=eq, eq_tol=eq_tol))
+    numeric = {"inner": strategy, "ineq": function_option("ineq", ineq)}
     return Strategy("with-constraints", Augmented, {}, numeric | equality_options(eq, eq_tol))

@@ -9,7 +9,7 @@ from jax import Array
 from jaxes._backend.batching import lazily
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
-from jaxes._core.strategy import Strategy, check_strategy
+from jaxes._core.strategy import Strategy, accepts, check_strategy, with_options
 from jaxes._core.wrapper import Wrapper
 from jaxes._math.linalg import running_sum
 
@@ -87,4 +87,6 @@ def with_resampling(strategy: Strategy) -> Strategy:
     still missing, so a generation may take many tells, and every draw counts as an evaluation. This gives
     the baselines xNES/R and CMA-ES/R of the FM-NES paper. `fm_nes` usually needs far fewer evaluations.
     """
-    return Strategy("with-resampling", Resampling, {}, {"inner": check_strategy(strategy)})
+    if accepts(check_strategy(strategy), "stop"):  # the stop rules of a run must see every draw
+        return with_options(strategy, inner=with_resampling(strategy.inner))
+    return Strategy("with-resampling", Resampling, {}, {"inner": strategy})

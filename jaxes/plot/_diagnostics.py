@@ -10,6 +10,7 @@ import numpy as np
 from jaxes._backend.compile_cache import bounded_jit
 from jaxes._core import generation, options
 from jaxes._core.gaussian import Gaussian
+from jaxes._core.per_trial import of_trial
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind, renewed
 from jaxes._core.wrapper import Wrapper
@@ -44,13 +45,13 @@ def _distribution(strategy: Strategy, state: State) -> tuple[Any, Any, Any]:
     return mean, std, root * model.sigma[None]
 
 
-def _courses(result: Result, recorded: Any) -> list[np.ndarray | None]:
+def _courses(result: Result, trial: int, recorded: Any) -> list[np.ndarray | None]:
     """The axis lengths, the mean and the spreads, with a row for each recorded state."""
     arrays = named_arrays(recorded)  # by name, since a checkpoint gives dicts in place of states
     states = jax.tree.unflatten(jax.tree.structure(result.state), map(arrays.get, named_arrays(result.state)))
     rows = []
     with jax.enable_x64(result.dtype == np.float64):
-        strategy = renewed(jax.tree.map(jnp.asarray, result.strategy), result.state.layout)
+        strategy = renewed(jax.tree.map(jnp.asarray, of_trial(result.strategy, trial)), result.state.layout)
         for i in range(len(states.status)):
             mean, std, root = jax.device_get(_distribution(strategy, take(states, i)))
             rows.append((None if root is None else np.linalg.svd(root, compute_uv=False), mean, std))
@@ -95,7 +96,7 @@ def diagnostics(result: Result, axes: Any = None, *, trial: int = 0, minimum: fl
     kept = take(kept, trial) if np.ndim(result.fun) else kept
     history = History(take(kept, np.unique(kept["nfev"], return_index=True)[1]))
 
-    inside = _courses(result, history.state) if "state" in history else [None] * 3
+    inside = _courses(result, trial, history.state) if "state" in history else [None] * 3
     missing = "not available\nfor this method or size" if "state" in history else "needs\nhistory=plot.record"
     panels = _panels(axes)
     for panel, title, course in zip(panels, _TITLES, [history.fun - minimum, history.sigma, *inside]):

@@ -74,7 +74,7 @@ class Campaign:
 
     def _budgets(self, trials: np.ndarray, limits: np.ndarray, earlier: Totals | None) -> np.ndarray:
         spent = 0 if earlier is None else earlier.evaluations[trials]
-        return np.clip(self.problem.budget - spent, 0, limits)
+        return np.clip(self.problem.of(trials).budget - spent, 0, limits)
 
     def _first_states(self, trials: np.ndarray, run: RunSpec, accounts: Accounts, earlier: Any) -> State:
         runner, best = self.runner(run.kind[0], run.doublings[0]), earlier and take(earlier.best, trials)
@@ -98,14 +98,13 @@ class Campaign:
             (self.accounts, no_findings(self.trials), np.zeros((self.trials, 2))),
         )
         run = self.policy.next_run(*blank)
-        if run.kind[0] == Kind.MAIN:
+        if (kind := run.kind.min()) == Kind.MAIN:
             self._open(trials, run, self.accounts, None)
             return
-        with self.runner(run.kind[0]).compiling():  # the result has a state even if local searches do it all
+        with self.runner(kind).compiling():  # the result has a state even if local searches do it all
             unused = self._first_states(trials, Policy(self.policy.dim).next_run(*blank), self.accounts, None)
-            self._open(
-                trials, run, self.accounts, Totals.of(unused, self.runner(Kind.MAIN).moments(unused)[0])
-            )
+            earlier = Totals.of(unused, self.runner(Kind.MAIN).moments(unused, trials)[0])
+            self._open(trials[run.kind == kind], run, self.accounts, earlier)
 
     def go_on(self, progress: Progress) -> None:
         """Take up the progress of another campaign, under the present budget, target and stop rules."""
@@ -116,7 +115,7 @@ class Campaign:
             status[status == Status.TARGET] = Status.MAX_EVALS
             status[np.isfinite(value) & (value <= self.problem.rules.target)] = Status.TARGET
         schedule.budgets = self._budgets(group.trials, group.limits, self.earlier)
-        schedule.states.status[:] = self.runner().statuses(schedule.states, count.encode(schedule.budgets))
+        schedule.states.status[:] = self.runner().statuses(schedule.states, group.trials, schedule.budgets)
 
     def _evaluate_starts(self) -> None:
         """For the first runs that have not begun."""
@@ -167,17 +166,15 @@ class Campaign:
 
     def chunks(self, brief: bool) -> Generator[None, None, None]:
         """Run to the end, pausing after each chunk of generations."""
-        if self.policy.evaluates_start:
-            self._evaluate_starts()
         while True:
+            if self.policy.evaluates_start:
+                self._evaluate_starts()
             runner, trials = self.runner(), self.group.trials
             to_beat = np.full(len(trials), np.inf, self.problem.setup.starts.layout.dtype)
             if self.earlier is not None:
                 to_beat = feasible_value(take(self.earlier.best, trials))
-            rules = self.problem.rules._replace(best_of_earlier_runs=to_beat)
-            self.scheduler = Scheduler(
-                self.group.schedule, trials, runner.evaluator, rules, runner.shapes.period
-            )
+            inputs = runner.inputs(trials, self.group.schedule.budgets, to_beat)
+            self.scheduler = Scheduler(self.group.schedule, inputs, runner.evaluator, runner.shapes.period)
             yield from self.scheduler.chunks(self._note, brief)
             if not self._restart():
                 return
@@ -202,7 +199,7 @@ class Campaign:
     def totals(self) -> Totals:
         """The earlier runs and the present ones together. Later chunks may overwrite its arrays."""
         group, runner = self.progress().group, self.runner()
-        mean, spread = runner.moments(group.schedule.states)
+        mean, spread = runner.moments(group.schedule.states, group.trials)
         now, alike = (
             Totals.of(group.schedule.states, mean),
             runner.shapes.state == self.problem.setup.shapes.state,
@@ -214,5 +211,6 @@ class Campaign:
         totals = self.totals() if final else jax.tree.map(np.copy, self.totals())
         restarts = self.accounts.runs - 1
         restarts[self.group.trials] += 1
+        restarts = np.maximum(restarts, 0)  # a trial may wait for its first run
         goes_on = self.policy.goes_on(totals.findings)
         return result_of(self.problem, totals, goes_on, halt, restarts, self.log and self.log.table())

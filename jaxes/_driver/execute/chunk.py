@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes._core import generation
+from jaxes._core.per_trial import filled
 from jaxes._core.state import State
-from jaxes._core.stop import Rules
-from jaxes._core.strategy import Strategy, bind
+from jaxes._core.strategy import Strategy, bind, over_lanes
 from jaxes._driver.execute.evaluator import Entry, Inputs, entry_of
 from jaxes._driver.execute.step import step
 from jaxes._driver.problem.calling import Calling
@@ -59,23 +59,20 @@ def step_block(
     wanted: Array | None = None,
 ) -> tuple[State, Entry | None]:
     """One step, if it is `wanted`, of each lane that has not stopped, and its entry of the history."""
-    method = bind(strategy, states.layout)
-    objective, record = functions
 
     def lane(state: State, inputs: Inputs) -> tuple[State, Entry | None]:
-        own = objective.with_data(inputs.args) if inputs.args else objective
-        taken = step(method, state, own, calling, inputs.rules, refresh, wanted)
-        return taken.state, entry_of(
-            method, state, taken.state, record and record(taken)
-        ) if recorded else None
+        own, (objective, record) = filled((strategy, functions), inputs.own)
+        method = bind(own, state.layout)
+        taken = step(method, state, objective, calling, inputs.rules, refresh, wanted)
+        entry = entry_of(method, state, taken.state, record and record(taken)) if recorded else None
+        return taken.state, entry
 
-    return jax.vmap(lane, (0, Inputs.axes()))(states, inputs)
+    return jax.vmap(lane)(states, inputs)
 
 
-def refresh_block(strategy: Strategy, rules: Rules, states: State, due: Array) -> State:
+def refresh_block(strategy: Strategy, inputs: Inputs, states: State, due: Array) -> State:
     """Refresh the lanes that are `due`."""
-    lane = functools.partial(generation.refresh, bind(strategy, states.layout))
-    return jax.vmap(lane, (0, 0, Inputs.axes().rules))(states, due, rules)
+    return over_lanes(generation.refresh, strategy, states.layout)(inputs.own, states, due, inputs.rules)
 
 
 def run_chunk(
@@ -108,7 +105,7 @@ def run_chunk(
             return (at.states.generation != before) & (at.states.generation % lap_steps == 0)
 
         at = lax.fori_loop(0, lap_steps, lambda _, at: advance(at, (at.done < steps) & ~due(at).any()), at)
-        return at._replace(states=refresh_block(strategy, inputs.rules, at.states, due(at)))
+        return at._replace(states=refresh_block(strategy, inputs, at.states, due(at)))
 
     def going(at: _Progress) -> Array:
         return (at.done < steps) & jnp.any(at.states.status == 0)

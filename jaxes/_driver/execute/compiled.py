@@ -12,6 +12,7 @@ import numpy as np
 from jaxes._backend.compile_options import compiled, functions_in
 from jaxes._backend.memory import tree_bytes
 from jaxes._backend.settings import core_count, devices, on_cpu, with_current_settings
+from jaxes._core.per_trial import PerTrial, rows_in, shared
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy
 from jaxes._driver.execute.chunk import Burst, run_chunk
@@ -20,7 +21,6 @@ from jaxes._driver.problem.constraints import host_constraints
 from jaxes._driver.problem.objective import trace_record
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.shapes import Shapes
-from jaxes._driver.rows import take
 
 _CACHE_BYTES = 768 * 1024  # a block of about this size stays in a core's cache
 _FEW_LANES = 4  # to share the fixed cost of a step, even if they overflow the cache
@@ -50,7 +50,6 @@ class CompiledEvaluator(Evaluator):
     def __init__(self, problem: Problem, strategy: Strategy, shapes: Shapes, history: Any) -> None:
         trials, objective = problem.trials or 1, problem.objective.for_sample(shapes)
         self.shapes, self.calling = shapes, problem.objective.calling
-        self.own_args = problem.objective.args.own if trials > 1 else []  # the trace holds the first trial's
         record = trace_record(history, strategy, shapes, objective)
         entry_bytes = 1 if record is None else max(1, tree_bytes(record.outputs))
         self.kept = int(np.clip(_HISTORY_BYTES // entry_bytes, 1, _LONGEST_RECORDED_CHUNK)) if history else 0
@@ -58,7 +57,8 @@ class CompiledEvaluator(Evaluator):
         self.stretch = float(np.clip(shapes.trial_bytes / _FRESH_BYTES, 1, _MOST_STRETCH))
         self.workload = shapes.workload((strategy, objective))  # a history must not change how these compile
         self.preset = self.workload.preset(trials, shapes.is_local)
-        self.shared = _placed((strategy, (objective, record)))
+        parts = strategy, (objective.with_data(list(map(PerTrial, problem.objective.args.own))), record)
+        self.shared, self.own = _placed(shared(parts)), rows_in(parts)
         functions = functions_in(self.shared)
         # A burst runs on after all have stopped, which calls of Python must not.
         calls_back = any(getattr(f, "has_callback", False) for f in functions) or host_constraints(strategy)
@@ -76,16 +76,13 @@ class CompiledEvaluator(Evaluator):
             workers = min(trials, len(devices()))
             return Plan(min(math.ceil(trials / workers), fitting), workers, workers)
         workers = 1 if alone or trials == 1 else min(trials, core_count(), fitting)
-        cached = _CACHE_BYTES // (self.shapes.trial_bytes + tree_bytes(self.own_args) // trials)
+        cached = _CACHE_BYTES // (self.shapes.trial_bytes + tree_bytes(self.own) // trials)
         usual = max(cached, _FEW_LANES)
         ample = min(2 * cached, trials // (workers * _AMPLE_BLOCKS))
         lanes = min(max(usual, ample), _MOST_LANES) if cached else 1
         blocks = workers * math.ceil(trials / (workers * lanes))
         lanes = math.ceil(trials / blocks)
         return Plan(lanes, min(math.ceil(trials / lanes), workers * _BLOCKS_PER_WORKER, fitting), workers)
-
-    def args_of(self, trials: np.ndarray) -> Any:
-        return take(self.own_args, trials)
 
     def place(self, states: State, inputs: Inputs, index: int) -> tuple[State, Inputs]:
         if not _on_accelerator():  # a compiled call takes NumPy's arrays far sooner than this would

@@ -32,15 +32,11 @@ def entry_of(method: Method, before: State, after: State, record: Any = None) ->
 
 
 class Inputs(NamedTuple):
-    """What the lanes of a block get beside their states."""
+    """What the lanes of a block get beside their states, with a row for each."""
 
     rules: Rules
-    args: Any = ()  # what `Evaluator.args_of` gives for their trials
-
-    @classmethod
-    def axes(cls, shared: Any = None, own: Any = 0) -> "Inputs":
-        """The `in_axes`, or other specifications: which inputs all lanes share, and which each has."""
-        return cls(Rules(*[shared] * len(Rules._fields))._replace(budget=own, best_of_earlier_runs=own), own)
+    own: Any = ()  # rows of `Evaluator.own`
+    trials: Any = None
 
 
 class Plan(NamedTuple):
@@ -56,14 +52,11 @@ class Evaluator(abc.ABC):
     """Advances blocks of trials of one strategy."""
 
     plan: Plan
+    own: list[np.ndarray]  # the `per_trial` arrays that its compiled code needs
     longest_chunk: int  # the most steps of one call of `advance`
     adaptive: bool = True  # whether the length of a chunk may follow the clock
     grain: int = 1  # a chunk costs as much as the next multiple of this many steps
     stretch: float = 1  # on the usual time of a chunk, if beginning one is dear
-
-    @abc.abstractmethod
-    def args_of(self, trials: np.ndarray) -> Any:
-        """What tells the objective of these trials from that of others, with a row for each."""
 
     def place(self, states: State, inputs: Inputs, index: int) -> tuple[State, Inputs]:
         """The NumPy arrays of block number `index`, where `advance` wants them."""

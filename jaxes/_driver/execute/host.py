@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from jaxes._backend.compile_options import compiled
 from jaxes._core import count, generation
-from jaxes._core.method import Sample
+from jaxes._core.method import Method, Sample
+from jaxes._core.per_trial import of_trial, rows_in, shared
 from jaxes._core.state import State
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules
-from jaxes._core.strategy import Strategy, bind
+from jaxes._core.strategy import Strategy, over_lanes
 from jaxes._driver.execute.evaluator import Entry, Evaluator, Inputs, Plan, entry_of
 from jaxes._driver.problem.calling import Calling, Step
 from jaxes._driver.problem.constraints import host_constraints
@@ -22,7 +23,7 @@ from jaxes._driver.problem.host_calls import TimeUp
 from jaxes._driver.problem.host_constraints import HostConstraint
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.shapes import Shapes
-from jaxes._driver.rows import fetch
+from jaxes._driver.rows import fetch, take
 
 _MOST_LANES = 64
 
@@ -35,15 +36,14 @@ class Asked(NamedTuple):
     keys: Array | None  # the data of the objective's keys
 
 
-def _ask(calling: Calling, strategy: Strategy, states: State) -> Asked:
-    method = bind(strategy, states.layout)
+def _ask(calling: Calling, method: Method, state: State) -> Asked:
+    sample, keys = generation.ask(method, state), calling.keys(state, method.size)
+    wanted = generation.active_rows(sample) & (state.status == 0)
+    return Asked(sample, wanted, None if keys is None else jax.random.key_data(keys))
 
-    def lane(state: State) -> Asked:
-        sample, keys = generation.ask(method, state), calling.keys(state, method.size)
-        wanted = generation.active_rows(sample) & (state.status == 0)
-        return Asked(sample, wanted, None if keys is None else jax.random.key_data(keys))
 
-    return jax.vmap(lane)(states)
+def _tell(method: Method, state: State, sample: Sample, fitness: Array, rules: Rules) -> State:
+    return generation.tell(method, state, sample, fitness, rules, live=state.status == 0)
 
 
 def _tell_and_ask(
@@ -53,21 +53,23 @@ def _tell_and_ask(
     states: State,
     asked: Asked,
     fitness: Array,
-    rules: Rules,
+    inputs: Inputs,
     parts: Array,
 ) -> tuple[State, Asked, Entry | None]:
     """Tell if `parts[0]`, then ask if `parts[1]`. A call costs more than the work in it."""
-    method = bind(strategy, states.layout)
 
-    def lane(state: State, sample: Sample, fitness: Array, rules: Rules) -> State:
-        return generation.tell(method, state, sample, fitness, rules, live=state.status == 0)
+    def each(function: Callable[..., Any], *arguments: Any) -> Any:
+        return over_lanes(function, strategy, states.layout)(inputs.own, *arguments)
 
-    def tell() -> State:
-        return jax.vmap(lane, (0, 0, 0, Inputs.axes().rules))(states, asked.samples, fitness, rules)
-
-    told = lax.cond(parts[0], tell, lambda: states)
-    entry = jax.vmap(functools.partial(entry_of, method))(states, told) if recorded else None
-    return told, lax.cond(parts[1], lambda: _ask(calling, strategy, told), lambda: asked), entry
+    told = lax.cond(
+        parts[0], lambda: each(_tell, states, asked.samples, fitness, inputs.rules), lambda: states
+    )
+    entry = each(entry_of, states, told) if recorded else None
+    return (
+        told,
+        lax.cond(parts[1], lambda: each(functools.partial(_ask, calling), told), lambda: asked),
+        entry,
+    )
 
 
 def _stack(rows: list[Any]) -> Any:
@@ -93,15 +95,13 @@ class HostEvaluator(Evaluator):
         )
         preset = shapes.workload(strategy).preset(1, shapes.is_local)
         both = compiled(_tell_and_ask, 0, 1, preset=preset, tree=strategy)
-        self.tell_and_ask = functools.partial(both, self.calling, bool(history), jax.device_put(strategy))
-
-    def args_of(self, trials: np.ndarray) -> Any:
-        return trials
+        common, self.own = jax.device_put(shared(strategy)), rows_in(strategy)
+        self.tell_and_ask = functools.partial(both, self.calling, bool(history), common)
 
     def place(self, states: State, inputs: Inputs, index: int) -> tuple[State, Inputs]:
-        return jax.device_put(states), inputs._replace(rules=jax.device_put(inputs.rules))
+        return jax.device_put(states), Inputs(*jax.device_put((inputs.rules, inputs.own)), inputs.trials)
 
-    def _asked(self, states: State, rules: Rules) -> Asked:
+    def _asked(self, states: State, inputs: Inputs) -> Asked:
         if states is self.ahead[0]:
             return self.ahead[1]
         lanes, size = len(states.status), self.shapes.size
@@ -109,10 +109,11 @@ class HostEvaluator(Evaluator):
         keys = np.zeros((lanes, size, 2), np.uint32) if self.calling.has_key else None
         blank = Asked(samples, np.zeros((lanes, size), bool), keys)  # type: ignore[arg-type]
         fitness = np.zeros((lanes, size, *self.shapes.value_shape), self.layout.dtype)
-        return self.tell_and_ask(states, blank, fitness, rules, self.ask_only)[1]
+        return self.tell_and_ask(states, blank, fitness, inputs, self.ask_only)[1]
 
     def advance(self, states: State, inputs: Inputs, steps: int) -> tuple[State, Entry | None]:
-        (rules, trials), asked = inputs, self._asked(states, inputs.rules)
+        trials, inputs = inputs.trials, inputs._replace(trials=None)
+        asked = self._asked(states, inputs)
         points, wanted = np.asarray(asked.samples.points), np.asarray(asked.wanted)
         keys = None if asked.keys is None else np.asarray(asked.keys)[wanted]
         values, aux, done = self.objective.evaluate(
@@ -121,7 +122,7 @@ class HostEvaluator(Evaluator):
         fitness = np.full(wanted.shape + values.shape[1:], np.nan, self.layout.dtype)
         with np.errstate(over="ignore"):
             fitness[wanted] = values
-        told, asked, entry = self.tell_and_ask(states, asked, fitness, rules, self.tell)
+        told, asked, entry = self.tell_and_ask(states, asked, fitness, inputs, self.tell)
         if not done.all():
             made = np.bincount(np.nonzero(wanted)[0], done, len(wanted))
             raise TimeUp(states=_cut_short(fetch(states), fetch(told), made))
@@ -130,27 +131,20 @@ class HostEvaluator(Evaluator):
             return told, None
         entry = fetch(entry)
         if callable(self.history):
-            entry = entry._replace(
-                record=self._record(self.history, told, entry.live, points, wanted, fitness, aux)
-            )
+            step = Step(fetch(told), points, self.calling.signed(fitness), aux)
+            entry = entry._replace(record=self._record(step, trials, entry.live, wanted))
         return told, jax.tree.map(lambda leaf: leaf[None], entry)
 
-    def _record(
-        self,
-        record: Callable[[Step], Any],
-        told: State,
-        live: Any,
-        points: Any,
-        wanted: Any,
-        fitness: Any,
-        aux: Any,
-    ) -> Any:
-        told, table = fetch(told), np.cumsum(wanted).reshape(wanted.shape) - 1
+    def _record(self, step: Step, trials: np.ndarray, live: Any, wanted: Any) -> Any:
+        """What the history function makes of each lane. `step` has flat points, and aux for those wanted."""
+        table = np.cumsum(wanted).reshape(wanted.shape) - 1
 
         def of_lane(lane: int) -> Any:
-            extra = _stack([aux[i] if asked else None for i, asked in zip(table[lane], wanted[lane])])
-            state = jax.tree.map(lambda leaf: leaf[lane], told)
-            return record(Step(state, self.layout.unravel(points[lane]), fitness[lane], extra))
+            aux = _stack([step.aux[i] if asked else None for i, asked in zip(table[lane], wanted[lane])])
+            state, points, fitness = take(step[:3], lane)
+            return of_trial(self.history, trials[lane])(
+                Step(state, self.layout.unravel(points), fitness, aux)
+            )
 
         return _stack([of_lane(lane) if going else None for lane, going in enumerate(live)])
 
@@ -173,11 +167,8 @@ class CallingBack(Evaluator):
 
     def __init__(self, inner: Evaluator, constraints: list[HostConstraint]) -> None:
         self.inner, self.ledgers = inner, [constraint.ledger for constraint in constraints]
-        self.longest_chunk, self.adaptive = inner.longest_chunk, inner.adaptive
+        self.own, self.longest_chunk, self.adaptive = inner.own, inner.longest_chunk, inner.adaptive
         self.plan = Plan(1, min(inner.plan.lanes * inner.plan.blocks, _MOST_LANES), 1)
-
-    def args_of(self, trials: np.ndarray) -> Any:
-        return self.inner.args_of(trials)
 
     def place(self, states: State, inputs: Inputs, index: int) -> tuple[State, Inputs]:
         return self.inner.place(states, inputs, 0)

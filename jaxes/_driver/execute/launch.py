@@ -1,20 +1,19 @@
 """The first states of runs, and the evaluation of x0 that keeps a search from ending worse than it began."""
 
 import dataclasses
-import functools
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxes._backend.compile_options import once
 from jaxes._core import count, generation
 from jaxes._core.layout import Layout
+from jaxes._core.per_trial import rows_in, shared
 from jaxes._core.start import typed_key
 from jaxes._core.state import Best, State
 from jaxes._core.status import Status
-from jaxes._core.strategy import Strategy, bind
+from jaxes._core.strategy import Strategy, over_lanes
 from jaxes._driver.policy.policy import Kind, RunSpec
 from jaxes._driver.problem.constraints import constraint_values
 from jaxes._driver.problem.problem import Problem
@@ -27,10 +26,8 @@ _UNDEFINED = ArithmeticError, ValueError
 
 
 @once(1)
-def _launch(strategy: Strategy, layout: Layout, keys: Array, means: Array, sigmas: Array) -> State:
-    return jax.vmap(functools.partial(generation.start, bind(strategy, layout)))(
-        typed_key(keys), means, sigmas
-    )
+def _launch(strategy: Strategy, layout: Layout, own: Any, keys: Array, means: Array, sigmas: Array) -> State:
+    return over_lanes(generation.start, strategy, layout)(own, typed_key(keys), means, sigmas)
 
 
 def first_states(
@@ -43,18 +40,20 @@ def first_states(
     best: Any,
 ) -> State:
     """A table on the host, for runs that are all of one kind. `runs` and `best` are those of their trials."""
+    means = starts.means(strategy, trials, runs, scatter=run.kind[0] == Kind.QUASI_NEWTON)
+    starts = starts.of(trials)
     # A local search has no margin, so it must reach the next value of a discrete variable.
     sigma = starts.sigma if run.kind[0] == Kind.MAIN else np.maximum(starts.sigma, starts.discrete)
-    sigmas = run.sigma_factor[:, None] * np.array([sigma, *starts.other_sigmas])[run.other_sigma]
-    sigmas = sigmas.astype(starts.layout.dtype)
-    means = starts.means(strategy, trials, runs, scatter=run.kind[0] == Kind.QUASI_NEWTON)
+    for number, other in enumerate(starts.other_sigmas, 1):
+        sigma = np.where(run.other_sigma[:, None] == number, other, sigma)
+    sigmas = (run.sigma_factor[:, None] * sigma).astype(starts.layout.dtype)
     if run.from_best.any() and best is not None:
         usable = (run.from_best & (best.value < np.inf))[:, None]
         least = _LEAST_ROUNDINGS * np.spacing(np.abs(best.point))
         near = np.where(is_vast(starts, sigmas, best.point), np.maximum(np.abs(best.point), 1), sigmas)
         means, sigmas = np.where(usable, [best.point, np.maximum(near, least)], [means, sigmas])
-    columns = state_keys(starts.seed, trials, runs), means, sigmas
-    return in_batches(lambda batch: _launch(strategy, starts.layout, *batch), columns, lanes)
+    columns = rows_in(strategy, trials), state_keys(starts.seed, trials, runs), means, sigmas
+    return in_batches(lambda batch: _launch(shared(strategy), starts.layout, *batch), columns, lanes)
 
 
 def with_start_values(
@@ -65,7 +64,7 @@ def with_start_values(
     `has_room` says whether a trial can afford a generation after that.
     """
     setup, objective, points = problem.setup, problem.objective, states.best.point
-    sizes, limits = constraint_values(setup.strategy, points, timed=True)
+    sizes, limits = constraint_values(setup.strategy, points, trials, timed=True)
     keys, done = value_keys(setup.starts.seed, trials), np.ones(len(points), bool)
     if (host := objective.host) is None:
         values = objective.values_at(points, keys, trials, setup.shapes, lanes * objective.rows(setup.shapes))
@@ -78,10 +77,11 @@ def with_start_values(
         values = np.where(np.isnan(values), np.inf, values).astype(points.dtype)
     violation = np.where(values < np.inf, np.sum(sizes, axis=1, where=sizes > limits), np.inf)
     best = Best._make((points, values, violation))
-    ends = [feasible_value(best) == -np.inf, feasible_value(best) <= problem.rules.target, ~has_room]
+    value = feasible_value(best)
+    ends = [value == -np.inf, value <= problem.of(trials).rules.target, ~has_room]
     return states._replace(
         best=best,
         evaluations=count.encode(np.ones(len(points))),
-        checks=count.encode(np.full(len(points), len(limits) > 0)),
+        checks=count.encode(np.full(len(points), limits.size > 0)),
         status=np.select(ends, [Status.UNBOUNDED, Status.TARGET, Status.MAX_EVALS], 0),
     ), done

@@ -10,6 +10,7 @@ from typing import Any
 from jaxes._backend.settings import Settings
 from jaxes._backend.tracing import at_top_level
 from jaxes._core import count, options
+from jaxes._core.per_trial import check_shared
 from jaxes._core.status import Status
 from jaxes._driver.execute.campaign import Campaign
 from jaxes._driver.execute.mesh import agree
@@ -43,7 +44,8 @@ def _progress_bar(campaign: Campaign, progress: bool | None) -> Iterator[Callabl
                 shown, states = time.monotonic(), campaign.progress().group.schedule.states
                 evaluations = count.decode(states.evaluations).sum()
                 bar.total = len(states.status)
-                bar.set_postfix_str(f"{evaluations:,} evaluations, best {states.best.value.min():.4g}", False)
+                best = campaign.problem.objective.calling.signed(states.best.value.min())
+                bar.set_postfix_str(f"{evaluations:,} evaluations, best {best:.4g}", False)
                 bar.update(int((states.status != 0).sum()) - bar.n)
 
         yield show
@@ -98,9 +100,8 @@ def _search(campaign: Campaign, file: Checkpoint | None, given: Arguments, deadl
 
 def solve(given: Arguments) -> Any:
     """The `Result` or `Front` of the search that these arguments describe."""
-    deadline = time.monotonic() + options.or_default(
-        options.number("timeout", given.timeout, ends="[]"), math.inf
-    )
+    timeout = options.number("timeout", check_shared("timeout", given.timeout), ends="[]")
+    deadline = time.monotonic() + options.or_default(timeout, math.inf)
     if not at_top_level():
         raise TypeError("minimize runs on the host. Inside jit, vmap or grad, use jaxes.run.")
     if given.callback is not None and not callable(given.callback):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import Partial
 
 from jaxes._backend.compile_options import compiled
 from jaxes._core.state import State
@@ -41,7 +42,7 @@ def agree(halt: Status, mesh: Mesh | None) -> Status:
     return Status(int(jax.jit(jnp.max, out_shardings=NamedSharding(mesh, _EVERYWHERE))(votes)))
 
 
-def _shared_out(objective: Any, devices: int, xs: Any, keys: Array | None) -> Any:
+def _shared_out(devices: int, objective: Any, xs: Any, keys: Array | None) -> Any:
     """Evaluate this device's rows, and gather those of the others. The last row pads an uneven split."""
     size = len(jax.tree.leaves(xs)[0])
     each = math.ceil(size / devices)
@@ -55,14 +56,14 @@ def _run_on_mesh(
 ) -> tuple[State, Entry | None]:
     def local(strategy: Strategy, functions: Any, *block: Any) -> tuple[State, Entry | None]:
         objective, record = functions
-        objective = objective if by_trial else functools.partial(_shared_out, objective, mesh.size)
+        objective = objective if by_trial else Partial(functools.partial(_shared_out, mesh.size), objective)
         return run_chunk(calling, kept, None, strategy, (objective, record), *block)
 
     lanes = _SPLIT if by_trial else _EVERYWHERE
     outputs = jax.shard_map(
         local,
         mesh=mesh,
-        in_specs=(_EVERYWHERE, _EVERYWHERE, lanes, Inputs.axes(_EVERYWHERE, lanes), _EVERYWHERE),
+        in_specs=(_EVERYWHERE, _EVERYWHERE, lanes, lanes, _EVERYWHERE),
         out_specs=(lanes, PartitionSpec(None, *lanes)),
         check_vma=False,
     )(strategy, functions, *block)

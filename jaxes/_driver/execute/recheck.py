@@ -1,17 +1,16 @@
 """Whether the best points of a saved search have their values under the present functions."""
 
 import enum
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxes._backend.compile_options import once
+from jaxes._core.per_trial import rows_in, shared
 from jaxes._core.state import State
 from jaxes._core.status import Status
-from jaxes._core.strategy import Strategy, bind
+from jaxes._core.strategy import Strategy, over_lanes
 from jaxes._core.wrapper import front_of
 from jaxes._driver.problem.constraints import constraint_values, host_constraints
 from jaxes._driver.problem.problem import Problem
@@ -31,8 +30,8 @@ class _Verdict(enum.Enum):
 
 
 @once()
-def _fronts(strategy: Strategy, states: State) -> Any:
-    return jax.vmap(functools.partial(front_of, bind(strategy, states.layout)))(states.model)
+def _fronts(strategy: Strategy, own: Any, states: State) -> Any:
+    return over_lanes(front_of, strategy, states.layout)(own, states.model)
 
 
 def _compare(
@@ -66,7 +65,8 @@ class _Present:
     """The functions of this call, at one saved point."""
 
     def __init__(self, problem: Problem, point: np.ndarray, trial: int) -> None:
-        self.problem, self.point, self.trial, self.starts = problem, point, trial, problem.setup.starts
+        self.problem, self.point, self.trial = problem, point, trial
+        self.starts = problem.setup.starts.of(trial)
         self.eps = float(np.finfo(point.dtype).eps)
         self.aside = self.starts.moved(point, 0.1)  # where values show the size of their terms
 
@@ -85,8 +85,10 @@ class _Present:
         ]
 
     def _excess(self, point: np.ndarray) -> np.ndarray:
-        sizes, limits = constraint_values(self.problem.setup.strategy, point[None], timed=False)
-        return sizes[0] - limits
+        sizes, limits = constraint_values(
+            self.problem.setup.strategy, point[None], np.array([self.trial]), timed=False
+        )
+        return sizes[0] - limits[0]
 
     def _slack(self, aside: np.ndarray, eps: float) -> np.ndarray:
         return eps**0.7 * np.where(np.isfinite(aside), np.abs(aside), 0)
@@ -141,7 +143,8 @@ def what_has_changed(problem: Problem, totals: Totals, other_constraints_at_star
     highest = np.where(highest < np.inf, highest, saved)
     lucky |= problem.objective.calling.has_key
     if setup.shapes.objectives > 1:
-        points, saved = (np.concatenate(part) for part in _fronts(setup.strategy, totals.state))
+        fronts = _fronts(shared(setup.strategy), rows_in(setup.strategy), totals.state)
+        points, saved = map(np.concatenate, fronts)
         highest, feasible, lucky = saved, *np.zeros((2, len(saved)), bool)
     valued, unlikely = [i for i in range(len(points)) if np.all(saved[i] < np.inf)], 0
     with np.errstate(invalid="ignore", over="ignore"):
@@ -152,5 +155,6 @@ def what_has_changed(problem: Problem, totals: Totals, other_constraints_at_star
             verdict = present.has_value(saved[i], highest[i], lucky[i])
             unlikely += verdict == _Verdict.UNLIKELY
             if verdict == _Verdict.CHANGED or 2 * unlikely > len(valued):
-                return f"fun or its args have changed, since the saved best point no longer gives {saved[i]}"
+                value = problem.objective.calling.signed(saved[i])
+                return f"fun or its args have changed, since the saved best point no longer gives {value}"
     return None

@@ -13,7 +13,7 @@ from jaxes._core import generation
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind
 from jaxes._core.wrapper import is_local
-from jaxes._driver.problem.calling import Step
+from jaxes._driver.problem.calling import Calling, Step
 
 
 @bounded_jit()
@@ -26,18 +26,21 @@ def _as_state_of(main: Strategy, other: Strategy, state: State) -> State:
     return state._replace(model=fresh.model)
 
 
-def as_step_of(main: Strategy, other: Strategy, rows: int | None, record: Callable[[Step], Any]) -> Any:
+def as_step_of(
+    main: Strategy, other: Strategy, rows: int | None, calling: Calling, record: Callable[[Step], Any]
+) -> Any:
     """`record` for the steps of `other`. It gets a state of `main` with their centre and spreads.
 
     Given `rows`, it gets so many of the points that were evaluated: the best, repeated if they are fewer.
     """
 
-    def adapted(step: Step) -> Any:
+    def adapted(main: Strategy, other: Strategy, record: Any, step: Step) -> Any:
         points = step.xs, step.fitness, step.aux
         if rows is not None:
             xp: Any = jnp if is_traced(step.fitness) else np
-            order = xp.argsort(step.fitness)[xp.arange(rows) % xp.maximum(xp.sum(~xp.isnan(step.fitness)), 1)]
+            valued = xp.maximum(xp.sum(~xp.isnan(step.fitness)), 1)
+            order = xp.argsort(calling.signed(step.fitness))[xp.arange(rows) % valued]
             points = jax.tree.map(lambda leaf: leaf[order], points)
         return record(Step(_as_state_of(main, other, step.state), *points))
 
-    return adapted
+    return jax.tree_util.Partial(adapted, main, other, record)

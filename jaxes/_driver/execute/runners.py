@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxes._backend.compile_cache import bounded_jit
 from jaxes._backend.compile_options import once
-from jaxes._core import generation
+from jaxes._core import count, generation
+from jaxes._core.per_trial import rows_in, shared
 from jaxes._core.state import State
-from jaxes._core.stop import Rules, judge
-from jaxes._core.strategy import Strategy, bind, layers
+from jaxes._core.stop import judge
+from jaxes._core.strategy import Strategy, layers, over_lanes
 from jaxes._driver.execute.compiled import CompiledEvaluator
 from jaxes._driver.execute.evaluator import Evaluator, Inputs
 from jaxes._driver.execute.host import CallingBack, HostEvaluator
@@ -23,19 +24,19 @@ from jaxes._driver.policy.policy import NOISY, Kind, Policy
 from jaxes._driver.problem.constraints import host_constraints
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.shapes import shapes_of
-from jaxes._driver.rows import in_batches
+from jaxes._driver.rows import in_batches, take
 
 
 @bounded_jit()
-def _statuses(strategy: Strategy, states: State, rules: Rules) -> Any:
-    judged = functools.partial(judge, bind(strategy, states.layout))
-    return jax.vmap(judged, (0, Inputs.axes().rules))(states, rules).status
+def _statuses(strategy: Strategy, states: State, inputs: Inputs) -> Any:
+    return over_lanes(judge, strategy, states.layout)(inputs.own, states, inputs.rules).status
 
 
 @once()
-def _moments(strategy: Strategy, states: State) -> Any:
-    method = bind(strategy, states.layout)
-    return jax.vmap(generation.full_precision(lambda m: (method.mean(m), method.std(m))))(states.model)
+def _moments(strategy: Strategy, lanes: tuple[Any, State]) -> Any:
+    own, states = lanes
+    read = generation.full_precision(lambda method, model: (method.mean(model), method.std(model)))
+    return over_lanes(read, strategy, states.layout)(own, states.model)
 
 
 class Runner:
@@ -52,7 +53,9 @@ class Runner:
         # A history function reads each state with the strategy of the result.
         if callable(self.history) and (kind != Kind.MAIN or policy.rule == NOISY):
             rows = None if kind == Kind.MAIN else main.shapes.size
-            self.history = as_step_of(main.strategy, self.strategy, rows, self.history)
+            self.history = as_step_of(
+                main.strategy, self.strategy, rows, problem.objective.calling, self.history
+            )
 
     @functools.cached_property
     def evaluator(self) -> Evaluator:
@@ -63,19 +66,25 @@ class Runner:
         )
         return CallingBack(evaluator, hosts) if hosts else evaluator
 
+    def inputs(self, trials: np.ndarray, budgets: np.ndarray, to_beat: np.ndarray | None = None) -> Inputs:
+        """A row for each of these trials. `to_beat` is the `best_of_earlier_runs`."""
+        rules = jax.tree.map(lambda leaf: np.full(len(trials), leaf), self.problem.of(trials).rules)
+        rules = rules._replace(budget=count.encode(budgets), best_of_earlier_runs=to_beat)
+        return Inputs(rules, take(self.evaluator.own, trials), trials)
+
     def compiling(self) -> AbstractContextManager[None]:
         """A context, during which another thread compiles the chunks."""
-        lanes = self.evaluator.plan.lanes
-        states = jax.tree.map(lambda leaf: np.zeros((lanes, *leaf.shape), leaf.dtype), self.shapes.state)
-        rules = self.problem.rules._replace(budget=states.evaluations, best_of_earlier_runs=states.best.value)
-        return self.evaluator.compiling(states, Inputs(rules, self.evaluator.args_of(np.zeros(lanes, int))))
+        zeros = np.zeros(self.evaluator.plan.lanes, np.int64)
+        states = jax.tree.map(lambda leaf: np.zeros((len(zeros), *leaf.shape), leaf.dtype), self.shapes.state)
+        return self.evaluator.compiling(states, self.inputs(zeros, zeros, states.best.value))
 
-    def statuses(self, states: State, budgets: np.ndarray) -> Any:
+    def statuses(self, states: State, trials: np.ndarray, budgets: np.ndarray) -> Any:
         """Under the problem's rules and these budgets."""
-        return _statuses(self.strategy, states, self.problem.rules._replace(budget=budgets))
+        return _statuses(shared(self.strategy), states, self.inputs(trials, budgets))
 
-    def moments(self, states: State) -> tuple[Any, Any]:
+    def moments(self, states: State, trials: np.ndarray) -> tuple[Any, Any]:
         """The mean and the spreads of each run. A local search's best point stands for its mean."""
         if self.kind != Kind.MAIN:
             return np.asarray(states.best.point), states.stop_state.sigma0
-        return in_batches(functools.partial(_moments, self.strategy), states, self.evaluator.plan.lanes)
+        table, lanes = (rows_in(self.strategy, trials), states), self.evaluator.plan.lanes
+        return in_batches(functools.partial(_moments, shared(self.strategy)), table, lanes)

@@ -22,10 +22,8 @@ import jax
 import numpy as np
 
 from jaxes._backend.settings import with_current_settings
-from jaxes._core import count
 from jaxes._core.state import State
 from jaxes._core.status import Status
-from jaxes._core.stop import Rules
 from jaxes._driver.execute.evaluator import Entry, Evaluator, Inputs
 from jaxes._driver.problem.host_calls import TimeUp
 from jaxes._driver.rows import fetch, put, take
@@ -101,12 +99,10 @@ def seating(old: np.ndarray, running: np.ndarray, generations: np.ndarray, worke
 
 
 class Scheduler:
-    """Runs a schedule, a chunk at a time. `trials` and `best_of_earlier_runs` have its rows."""
+    """Runs a schedule, a chunk at a time. `inputs` has its rows."""
 
-    def __init__(
-        self, schedule: Schedule, trials: np.ndarray, evaluator: Evaluator, rules: Rules, period: int
-    ) -> None:
-        self.schedule, self.trials, self.evaluator, self.rules = schedule, trials, evaluator, rules
+    def __init__(self, schedule: Schedule, inputs: Inputs, evaluator: Evaluator, period: int) -> None:
+        self.schedule, self.inputs, self.evaluator = schedule, inputs, evaluator
         self.plan = plan = evaluator.plan
         self.round = period * math.ceil(_ROUND_STEPS / period)
         first = max(plan.first_chunk, evaluator.grain) if evaluator.adaptive else evaluator.longest_chunk
@@ -148,10 +144,7 @@ class Scheduler:
         rows = np.where(trials == EMPTY, trials.max(), trials)
         states = take(self.schedule.states, rows)
         states.status[trials == EMPTY] = Status.INTERRUPTED  # an empty lane holds a stopped copy
-        budgets, to_beat = take((self.schedule.budgets, self.rules.best_of_earlier_runs), rows)
-        rules = self.rules._replace(budget=count.encode(budgets), best_of_earlier_runs=to_beat)
-        inputs = Inputs(rules, self.evaluator.args_of(self.trials[rows]))
-        self.blocks[block] = self.evaluator.place(states, inputs, block)
+        self.blocks[block] = self.evaluator.place(states, take(self.inputs, rows), block)
 
     def _rearrange(self) -> None:
         """Seat the trials for the next round."""

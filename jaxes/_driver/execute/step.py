@@ -50,4 +50,4 @@ def step(
     told = generation.tell(method, state, sample, fitness, rules, live, refresh)
     if is_local(method):  # as for plain Python, which is not called for these rows
         fitness = jnp.where(generation.active_rows(sample), fitness, jnp.nan)
-    return Step(told, state.layout.unravel(sample.points), fitness, aux)
+    return Step(told, state.layout.unravel(sample.points), calling.signed(fitness), aux)

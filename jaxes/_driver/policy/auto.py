@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxes._core import options
 from jaxes._core.space import Space
 from jaxes._core.strategy import Strategy, accepts, layers, with_options
@@ -31,13 +33,13 @@ class Facts(NamedTuple):
 
     dim: int
     auto: bool  # whether the method is ours to choose
-    budget: int
+    budget: Any  # this, and the last, may have a number for each trial
     budget_is_given: bool
     has_target: bool
     noisy: bool
     must_better_x0: bool  # although the method is named
     sigma_is_default: bool
-    other_sigmas: int  # how many more step sizes x0 suggests
+    other_sigmas: Any  # how many more step sizes x0 suggests
 
 
 def is_auto(method: Any) -> bool:
@@ -58,16 +60,18 @@ def main_method(dim: int, space: Space | None, several_objectives: bool) -> Stra
     return cma_es() if dim <= _LARGEST_FULL_MATRIX else cr_fm_nes()
 
 
-def _own_rule(task: Task, facts: Facts) -> str:
+def _own_rule(task: Task, facts: Facts) -> tuple[str, Any]:
+    """The rule, and whether the budget is ample for it. Where it is not, IPOP runs."""
     constraints = sum(part.size for part in (task.ineq, task.eq) if part is not None)
+    rule, least = PORTFOLIO, _LEAST_BUDGET
     if max(facts.dim, constraints) > _LARGEST_FULL_MATRIX:
-        return "ipop"
-    if _discrete_count(task.space):
-        ample = facts.budget >= _LEAST_DISCRETE_BUDGET * facts.dim
-        return AXES_FIRST if ample and not (constraints or facts.noisy) else "ipop"
-    if facts.noisy:
-        return "ipop" if constraints else NOISY
-    return PORTFOLIO if facts.budget >= _LEAST_BUDGET * facts.dim else "ipop"
+        rule = "ipop"
+    elif _discrete_count(task.space):
+        rule, least = "ipop" if constraints or facts.noisy else AXES_FIRST, _LEAST_DISCRETE_BUDGET
+    elif facts.noisy:
+        rule, least = "ipop" if constraints else NOISY, 0
+    ample = facts.budget >= least * facts.dim
+    return (rule, ample) if np.any(ample) else ("ipop", True)
 
 
 def _given_rule(restarts: Any, strategy: Strategy) -> str | None:
@@ -85,24 +89,23 @@ def _given_rule(restarts: Any, strategy: Strategy) -> str | None:
 def choose_policy(strategy: Strategy, task: Task, restarts: Any, facts: Facts) -> Policy:
     """The policy for one objective: the user's `restarts`, and the runs that are left to us."""
     ours = facts.auto and restarts is None and facts.budget_is_given
-    rule = _own_rule(task, facts) if ours else _given_rule(restarts, strategy)
+    rule, ample = _own_rule(task, facts) if ours else (_given_rule(restarts, strategy), True)
     repairs = task.linear is not None or task.ellipsoid is not None  # x0 may violate these unseen
     evaluates_start = facts.auto or (facts.must_better_x0 and not repairs)
     # With a target and restarts, success needs no confirming and the budget is better spent on those.
     confirms = not facts.noisy and restarts is None and not (facts.has_target and rule)
     retries, points = evaluates_start and confirms, 0
+    others = facts.other_sigmas * retries
     if not facts.noisy and _discrete_count(task.space) and (facts.auto or facts.sigma_is_default):
         points = len(changes(task.space).values)
         if changes(task.space).is_whole:
             sooner = not facts.has_target or points <= _FEW_POINTS or restarts is False
-            first = facts.auto and sooner and facts.budget > points
+            first = (facts.auto and sooner) & (facts.budget > points)
             return Policy(
                 facts.dim, None, True, evaluates_start, sweep=points, sweeps_all=True, sweeps_first=first
             )
-        return Policy(
-            facts.dim, rule, ours, evaluates_start, confirms, facts.other_sigmas * retries, points * confirms
-        )
-    return Policy(facts.dim, rule, ours, evaluates_start, retries, facts.other_sigmas * retries)
+        retries, points = confirms, points * confirms
+    return Policy(facts.dim, rule, ours, evaluates_start, retries, others, points, ample=ample)
 
 
 def strategy_for(kind: int, popsize: int, main: Strategy, task: Task, policy: Policy) -> Strategy:

@@ -139,17 +139,21 @@ def _portfolio(xp: Any, accounts: Accounts, uniforms: Any, dim: int) -> RunSpec:
 
 @dataclasses.dataclass(frozen=True)
 class Policy:
-    """A restart rule, and the runs that make sure of the best point. Those come before any restart."""
+    """A restart rule, and the runs that make sure of the best point. Those come before any restart.
+
+    A field of no fixed type may have a value for each trial.
+    """
 
     dim: int
     rule: str | None = None
     rule_is_ours: bool = False  # and not the user's. It depends on the budget, so a checkpoint's own stands.
     evaluates_start: bool = False
     retries: bool = False  # ever narrower runs from the best point, while they end elsewhere
-    other_sigmas: int = 0  # retries from x0 with other step sizes, which come first and follow a plateau too
+    other_sigmas: Any = 0  # retries from x0 with other step sizes, which come first and follow a plateau too
     sweep: int = 0  # the points that try other discrete values, once a run has converged at the best point
     sweeps_all: bool = False  # whether those are the whole space, so that nothing else counts as converged
-    sweeps_first: bool = False  # whether they take the place of the method
+    sweeps_first: Any = False  # whether they take the place of the method
+    ample: Any = True  # whether the budget allows for local searches
 
     @property
     def is_one_run(self) -> bool:
@@ -170,10 +174,10 @@ class Policy:
     def next_run(self, accounts: Accounts, findings: Findings, uniforms: Any) -> RunSpec:
         """The next run of each trial, or its first, given two uniform numbers for each."""
         xp = accounts.runs.__array_namespace__()
+        run = _ipop(xp, accounts, uniforms, self.rule)
         if self.rule in (PORTFOLIO, AXES_FIRST):
-            run = (_portfolio if self.rule == PORTFOLIO else _axes_first)(xp, accounts, uniforms, self.dim)
-        else:
-            run = _ipop(xp, accounts, uniforms, self.rule)
+            mixed = (_portfolio if self.rule == PORTFOLIO else _axes_first)(xp, accounts, uniforms, self.dim)
+            run = RunSpec(*(xp.where(self.ample, *pair) for pair in zip(mixed, run)))
         if not (self.retries or self.sweep):
             return run
         retry, sweep = self._confirming(findings)

@@ -1,16 +1,19 @@
 """How an objective is called, and how what it returns is read."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxes._backend.integers import without_overflow
 from jaxes._core import generation, options
 from jaxes._core.method import Method
+from jaxes._core.per_trial import marks, of_trial
 from jaxes._core.state import State
 from jaxes._core.strategy import read_fitness, unmasked
 
@@ -37,9 +40,10 @@ class Calling:
     vectorized: bool = False
     share_key: str | None = None
     slice_size: int | None = None
+    maximize: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("has_key", "has_aux", "vectorized"):
+        for name in ("has_key", "has_aux", "vectorized", "maximize"):
             options.flag(name, getattr(self, name))
         options.choice("share_key", self.share_key, (None, "generation", "pair"))
         object.__setattr__(self, "slice_size", options.whole("slice_size", self.slice_size))
@@ -58,6 +62,17 @@ class Calling:
             raise ValueError(f'share_key="pair" needs an even population, not {size}.')
         distinct = {None: size, "pair": size // 2, "generation": 1}[self.share_key]
         return jnp.tile(jax.random.split(generation.objective_key(state), distinct), size // distinct)
+
+    def signed(self, values: Any) -> Any:
+        """The user's values as those that are minimised, or the other way round."""
+        return -1.0 * values if self.maximize and values is not None else values
+
+    def target(self, given: Any) -> Any:
+        """The value to be minimised at which a search has succeeded, or None; `per_trial` rows are an array."""
+        target = options.number("target", given, -math.inf, math.inf, ends="(]" if self.maximize else "[)")
+        if marks(target) and not np.isfinite(target.rows).all():
+            raise ValueError("Each per_trial target must be finite; for no target, make a call without one.")
+        return self.signed(of_trial(target))
 
     def split(self, output: Any) -> tuple[Any, Any]:
         """The value and the aux in what the objective returned."""
@@ -82,7 +97,8 @@ def as_called(fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, 
         value, rows = as_values(value, jnp), jax.tree.leaves(x)[0].shape[:1]
         if calling.vectorized and value.shape[:1] != rows:
             raise rows_error(rows[0], f"returned the shape {value.shape}")
-        return value.astype(layout.dtype) if jnp.issubdtype(value.dtype, jnp.integer) else value, aux
+        value = value.astype(layout.dtype) if jnp.issubdtype(value.dtype, jnp.integer) else value
+        return calling.signed(value), aux
 
     def checked(x: Any, key: Array | None) -> tuple[Array, Any]:
         if calling.vectorized and could_be_columns(x):

@@ -17,6 +17,7 @@ from jaxes._backend.tracing import is_traced, x64_is_on
 from jaxes._core.box import flat_box
 from jaxes._core.constraints import Prepared, as_vector, on_flat
 from jaxes._core.layout import Layout
+from jaxes._core.per_trial import filled, marks, of_trial, rows_in
 from jaxes._core.strategy import Strategy, accepted, layers, task_of, with_layer
 from jaxes._core.task import KINDS
 from jaxes._driver.problem.host_calls import Caller, Fallback
@@ -48,10 +49,11 @@ class TracedConstraint(Prepared):
     def at(self, point: np.ndarray) -> np.ndarray:
         return np.asarray(call_once(self.traced, point))
 
-    def values_at(self, points: np.ndarray, _timed: bool) -> np.ndarray:
-        """The values of known flat points."""
-        alike = not self.traced.has_callback and np.all(points == points[0])
-        return np.array([self.at(points[0])] * len(points) if alike else list(map(self.at, points)))
+    def values_at(self, points: np.ndarray, trials: np.ndarray, _timed: bool) -> np.ndarray:
+        """The values of known flat points, each for its trial."""
+        if not (self.traced.has_callback or marks(self)) and np.all(points == points[0]):
+            return np.array([self.at(points[0])] * len(points))
+        return np.array([of_trial(self, trial).at(point) for trial, point in zip(trials, points)])
 
     def tree_flatten(self) -> tuple[list[TracedFunction], None]:
         return [self.traced], None
@@ -85,27 +87,36 @@ def host_constraints(strategy: Strategy) -> list[HostConstraint]:
     return [prepared.host for _, _, prepared in constraints_in(strategy) if prepared.on_host]
 
 
-def constraint_values(strategy: Strategy, points: np.ndarray, timed: bool) -> tuple[np.ndarray, np.ndarray]:
+def constraint_values(
+    strategy: Strategy, points: np.ndarray, trials: np.ndarray, timed: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """For known flat points, the value or size of each prepared constraint; and how large each may be."""
-    columns, limits = [np.zeros((len(points), 0))], []
+    columns, limits = [np.zeros((len(points), 0))], [np.zeros((len(points), 0))]
     for depth, kind, prepared in constraints_in(strategy):
-        values = prepared.values_at(points, timed)
+        values = prepared.values_at(points, trials, timed)
         columns.append(np.abs(values) if kind == "eq" else values)
-        limits += [layers(strategy)[depth].eq_tol if kind == "eq" else 0] * prepared.size
+        limit = of_trial(layers(strategy)[depth].eq_tol, trials) if kind == "eq" else 0
+        limits.append(np.broadcast_to(np.reshape(limit, (-1, 1)), values.shape))
     values = np.hstack(columns)
-    return np.where(np.isnan(values), np.inf, values), np.array(limits, points.dtype)
+    return np.where(np.isnan(values), np.inf, values), np.hstack(limits).astype(points.dtype)
 
 
 def _user_function(kind: str, function: Any, layout: Layout) -> UserFunction:
+    """With the numbers of the first trial."""
+    first = of_trial(function, 0)
+
+    def of_data(own: list[Any], point: Array) -> Array:
+        return on_flat(kind, filled(function, own) if own else function, layout)(point)
+
     def trace() -> TracedFunction:
         point = jax.ShapeDtypeStruct((layout.dim,), layout.dtype)
-        return TracedFunction.trace(on_flat(kind, function, layout), point)
+        return TracedFunction.trace(of_data, point, data=rows_in(function, 0))
 
     def call(x: Any) -> Any:
-        output = function(x)
+        output = first(x)
         return as_vector(kind, output, jnp if is_traced(output) else np, layout.dtype)
 
-    return UserFunction(kind, function, (), trace, lambda point: (point,), layout.for_call, call)
+    return UserFunction(kind, first, (), trace, lambda point: (point,), layout.for_call, call)
 
 
 def with_traced_constraints(
@@ -148,7 +159,7 @@ class ConstraintReader:
         if key not in self._traces:
             user_function = _user_function(kind, function, layout)
             try:
-                check_fits_32_bits(function)  # the arguments of a `Partial`
+                check_fits_32_bits(of_trial(function))  # the arguments of a `Partial`
                 traced: Any = user_function.trace() if self.jit else user_function.traced()
                 check_precision(traced, self.users_x64)
             except Exception as error:
@@ -171,13 +182,15 @@ class ConstraintReader:
                     if not self.jit:
                         user_function.check(traced, starts.probes)
                 if not failures:
-                    if kind == "eq":
-                        _check_linear(traced, layout, layers(strategy)[depth].eq_tol)
-                    return TracedConstraint(traced.with_derivative_rules(starts.mean), function)
+                    if kind == "eq" and not marks((function, eq_tol := layers(strategy)[depth].eq_tol)):
+                        _check_linear(traced, layout, eq_tol)
+                    traced = traced.with_derivative_rules(starts.mean).with_data(marks(function))
+                    return TracedConstraint(traced, function)
                 if self.jit:
                     raise user_function.refusal(failures[0])
                 fallback = user_function.fallback(failures[0])
-            start = np.clip(starts.mean, *flat_box(layout, *(task_of(strategy).bounds or (None, None))))
+            sides = of_trial(task_of(strategy).bounds, 0) or (None, None)
+            start = np.clip(starts.mean, *flat_box(layout, *sides))
             ledger = self._ledgers.setdefault((depth, kind), Ledger())
             return Callback.of(HostConstraint(kind, function, layout, self.caller, fallback, ledger, start))
 

@@ -90,7 +90,7 @@ class HostObjective:
         one_number = not (shapes.value_shape or vectorized or self.calling.has_aux)
         if one_number and all(isinstance(output, float) for output in outputs):
             self.fallback.report()
-            return np.array(outputs), aux, done
+            return self.calling.signed(np.array(outputs)), aux, done
         values = np.full((len(points), *shapes.value_shape), np.nan)
         for group, output in zip(groups, outputs):
             if output is UNFINISHED:
@@ -105,7 +105,7 @@ class HostObjective:
                 elif extra is not None:
                     aux[group] = extra
         self.fallback.report()
-        return values, aux, done
+        return self.calling.signed(values), aux, done
 
     def _warn_of(self, error: Exception) -> None:
         if Exception in self.caller.forgiven and not self.fallback.has_failed:

@@ -13,6 +13,7 @@ from jaxes._backend.compile_options import call_once
 from jaxes._backend.traced_function import TracedFunction
 from jaxes._backend.tracing import is_traced, x64_is_on
 from jaxes._core.layout import Layout
+from jaxes._core.per_trial import filled, marks, of_trial, rows_in
 from jaxes._core.start import KEY_IMPL, typed_key
 from jaxes._core.strategy import Strategy, bind
 from jaxes._driver.problem.arguments import Args
@@ -76,7 +77,7 @@ class Objective:
 
         def call(x: Any) -> Any:
             value = calling.split(self.fun(x, *[key()] * calling.has_key, *first_args))[0]
-            return as_values(value, jnp if is_traced(value) else np)
+            return calling.signed(as_values(value, jnp if is_traced(value) else np))
 
         def inputs(point: np.ndarray) -> tuple[Any, Any]:
             return layout.unravel(np.tile(point, (*batch, 1))), key()
@@ -105,30 +106,35 @@ class Objective:
         if self.host is not None:
             return self.host.evaluate(shapes, points, keys, trials, timed=False)[0]
         assert self.traced is not None
-        if not self.args.own:
-            return self._traced_values(self.traced, points, keys, shapes, together)
+        if not (self.args.own and self.calling.vectorized):
+            function = self.traced.taking_data(len(self.args.own))
+            return self._traced_values(function, (trials, points, keys), self.args.own, shapes, together)
         values = np.empty((len(points), *shapes.value_shape))
         for trial in np.unique(trials):
             function, rows = self.traced.with_data(take(self.args.own, trial)), trials == trial
-            values[rows] = self._traced_values(function, points[rows], keys[rows], shapes, together)
+            values[rows] = self._traced_values(
+                function, take((trials, points, keys), rows), [], shapes, together
+            )
         return values
 
     def _traced_values(
-        self, function: TracedFunction, points: np.ndarray, keys: np.ndarray, shapes: Shapes, together: int
+        self, function: TracedFunction, table: Any, own: list[np.ndarray], shapes: Shapes, together: int
     ) -> np.ndarray:
-        calling, layout = self.calling, shapes.state.layout
-        alike = not (calling.has_key or function.has_callback) and np.all(points == points[0])
+        """For a table of trials, points and keys. `function` takes a trial's rows of `own` first."""
+        calling, layout, points = self.calling, shapes.state.layout, table[1]
+        alike = not (own or calling.has_key or function.has_callback) and np.all(points == points[0])
         count = 1 if alike else len(points)
         rows = len(function.outputs[0]) if calling.vectorized else min(count, together)
         single = rows == 1 and not calling.vectorized  # as it was compiled to be checked
         function = function if single or calling.vectorized else function.mapped(rows)
 
         def of_batch(batch: Any) -> np.ndarray:
-            flat, key = take(batch, 0) if single else batch
-            values = call_once(function, layout.unravel(flat), typed_key(key) if calling.has_key else None)[0]
+            trial, flat, key = take(batch, 0) if single else batch
+            inputs = layout.unravel(flat), typed_key(key) if calling.has_key else None
+            values = call_once(function, *take(own, trial), *inputs)[0]
             return np.asarray(values, float).reshape(rows, *shapes.value_shape)
 
-        values = in_batches(of_batch, (points[:count], keys[:count]), rows)
+        values = in_batches(of_batch, take(table, slice(count)), rows)
         return np.broadcast_to(values, (len(points), *shapes.value_shape))
 
 
@@ -140,8 +146,12 @@ def trace_record(record: Any, strategy: Strategy, shapes: Shapes, objective: Tra
     )
     fits = values.shape == (shapes.size,) and values.dtype == layout.dtype and shapes.objectives == 1
     if not fits:  # binding is slow
-        values = jax.eval_shape(lambda es, values: read_values(bind(es, layout), values), strategy, values)
+        values = jax.eval_shape(
+            lambda es, values: read_values(bind(es, layout), values), of_trial(strategy, 0), values
+        )
     if not callable(record):
         return None
     xs = jax.eval_shape(layout.unravel, shapes.sample.points)
-    return TracedFunction.trace(record, Step(shapes.state, xs, values, aux))
+    step = Step(shapes.state, xs, values, aux)
+    traced = TracedFunction.trace(lambda own, step: filled(record, own)(step), step, data=rows_in(record, 0))
+    return traced.with_data(marks(record))

@@ -4,6 +4,9 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
+import numpy as np
+
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, task_of
 from jaxes._core.task import Task
@@ -37,9 +40,20 @@ class Problem:
     setup: Setup
     objective: Objective
     trials: int | None
-    rules: Rules
-    budget: int  # for each trial
+    rules: Rules  # each of these two is one number, or has one for each trial
+    budget: Any
     policy: Policy
     history: Any
     mesh: Any
     early_calls: int  # of the objective while the problem was read; they count towards the first trial
+    swept: dict[str, Any]  # see `Arguments.swept`
+
+    def of(self, trials: np.ndarray) -> "Problem":
+        """With the starts, rules, budgets and retries of these trials alone."""
+        rules, budget, other_sigmas = jax.tree.map(
+            lambda leaf: leaf[trials] if np.ndim(leaf) else leaf,
+            (self.rules, self.budget, self.policy.other_sigmas),
+        )
+        setup = dataclasses.replace(self.setup, starts=self.setup.starts.of(trials))
+        policy = dataclasses.replace(self.policy, other_sigmas=other_sigmas)
+        return dataclasses.replace(self, setup=setup, rules=rules, budget=budget, policy=policy)

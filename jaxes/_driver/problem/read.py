@@ -16,13 +16,14 @@ from jaxes._backend.settings import Settings
 from jaxes._backend.tracing import x64_is_on
 from jaxes._core import count, options
 from jaxes._core.constraints import DEFAULT_EQ_TOL, function_option
+from jaxes._core.per_trial import count_trials, marks, of_trial
 from jaxes._core.space import read_space
-from jaxes._core.stop import Rules, read_target
-from jaxes._core.strategy import Strategy, accepts, check_start, layers, renewed, task_of
+from jaxes._core.stop import Rules
+from jaxes._core.strategy import Strategy, accepts, layers, renewed, task_of, with_stop
 from jaxes._core.task import KINDS, Task
 from jaxes._driver.policy.auto import Facts, choose_policy, is_auto, main_method
 from jaxes._driver.policy.policy import Policy
-from jaxes._driver.problem.arguments import Args, Arguments, Guess, check_not_per_trial
+from jaxes._driver.problem.arguments import Args, Arguments, Guess
 from jaxes._driver.problem.calling import Calling, as_values
 from jaxes._driver.problem.constraints import ConstraintReader, constraints_in, host_constraints
 from jaxes._driver.problem.host_calls import Caller, Failure, Fallback
@@ -65,13 +66,12 @@ def _read_task(given: Arguments, named: Strategy | None) -> Task:
     if space is not None and own.space not in (None, space):
         raise ValueError("The strategy has another space of its own; pass it either there or as space=.")
     eq_tol = options.number("eq_tol", options.or_default(given.eq_tol, DEFAULT_EQ_TOL), ends="[)")
-    if np.ndim(eq_tol):
+    if np.ndim(of_trial(eq_tol, 0)):
         raise ValueError("eq_tol must be one number; scale the equalities to give each its own.")
     if own.eq_tol is not None and eq_tol not in (DEFAULT_EQ_TOL, own.eq_tol):
         raise ValueError("The strategy has an eq_tol of its own; pass it either there or as eq_tol=.")
-    ineq, eq = (function_option(kind, getattr(given, kind)) for kind in KINDS)
     objectives = options.whole("objectives", given.objectives, 2)
-    return Task(space=space or own.space, ineq=ineq, eq=eq, eq_tol=eq_tol, objectives=objectives)
+    return Task(space=space or own.space, ineq=given.ineq, eq=given.eq, eq_tol=eq_tol, objectives=objectives)
 
 
 def _read_jit(given: Arguments) -> bool | None:
@@ -86,21 +86,31 @@ def _read_jit(given: Arguments) -> bool | None:
     return False
 
 
-def _read_budget(given: Arguments, timed: bool, setup: Setup) -> int:
+def _read_max_evals(max_evals: Any) -> Any:
+    """None for no limit; or a count, or an array with one for each trial."""
+    if marks(max_evals) and np.ndim(rows := of_trial(max_evals)) == 1:
+        return np.array(list(map(_read_count, rows)), np.int64)
+    return None if max_evals is None or np.array_equal(max_evals, math.inf) else _read_count(max_evals)
+
+
+def _read_count(max_evals: Any) -> int:
+    return min(options.whole("max_evals", max_evals), count.LARGEST)
+
+
+def _read_budget(given: Arguments, max_evals: Any, timed: bool, setup: Setup) -> Any:
     size, dim = setup.shapes.size, setup.starts.layout.dim
-    if given.max_evals == math.inf or (given.max_evals is None and timed):
+    if max_evals is None and (timed or given.max_evals is not None):
         return count.LARGEST
-    if given.max_evals is None:
+    if max_evals is None:
         return (
             size * max(500, 100 * dim) if given.several_objectives else max(10**6, 1000 * max(dim**2, size))
         )
-    max_evals = options.whole("max_evals", given.max_evals)
-    if max_evals < size:
+    if np.min(max_evals) < size:
         raise ValueError(
-            f"max_evals = {max_evals} is below one population of {size}; raise it, or choose a strategy with "
-            "a smaller popsize."
+            f"max_evals = {np.min(max_evals)} is below one population of {size}; raise it, or choose a strategy "
+            "with a smaller popsize."
         )
-    return min(max_evals, count.LARGEST)
+    return max_evals
 
 
 def _count_objectives(setup: Setup, objective: Objective) -> int:
@@ -142,15 +152,15 @@ class _Reader:
     def __init__(self, given: Arguments, deadline: float, first_release: bool) -> None:
         self.given, self.jit, self.users_x64 = given, _read_jit(given), x64_is_on()
         self.named = _read_method(given.method, given.several_objectives)
+        self.named = self.named and with_stop(self.named, given.stop)
         self.task = _read_task(given, self.named)
         self.history = given.history if callable(given.history) else options.flag("history", given.history)
         self.args = Args(given.args)
-        self.trials = self.args.trials(options.whole("trials", given.trials))
+        self.trials = count_trials(given.for_trials(), options.whole("trials", given.trials))
         x0, seed = given.x0.x0 if isinstance(given.x0, Guess) else given.x0, read_seed(given.seed)
-        bounds = list(given.bounds) if isinstance(given.bounds, Iterator) else given.bounds  # as from zip
         self.starts = functools.cache(
             lambda choice: Starts.read(
-                x0, given.sigma0, bounds, self.task.space, choice.dtype, seed, first_release
+                x0, given.sigma0, given.bounds, self.task.space, choice.dtype, seed, first_release
             )
         )
         self.choices, plain_x64 = precisions(first_start(x0, seed), given.dtype, self.task.space)
@@ -188,7 +198,7 @@ class _Reader:
         strategy = self.named or main_method(starts.layout.dim, starts.space, self.given.several_objectives)
         strategy = renewed(fit(strategy, self.task._replace(bounds=starts.bounds)), starts.layout)
         strategy = self.constraints.prepared(strategy, starts)
-        check_start(strategy, starts.layout, starts.mean)
+        starts.check(strategy)
         setup = Setup(choice.x64, starts, strategy, shapes_of(strategy, starts.layout))
         self._check_room(setup)
         return setup
@@ -212,7 +222,7 @@ class _Reader:
                 function, ready = objective.function(setup.shapes), None
                 with function.noting(failures):
                     check_fits_32_bits(
-                        (self.args.filled(self.args.own), None if starts.is_random else starts.x0)
+                        (self.args.filled(self.args.own), None if starts.is_random else starts.of().x0)
                     )
                     traced = function.trace() if self.jit else function.traced()
                     if may_wait and traced.draws_random_numbers:  # a key gives other numbers under x64
@@ -247,35 +257,40 @@ def read_problem(given: Arguments, deadline: float = math.inf, first_release: bo
         raise TypeError(
             f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('x',)), not {given.mesh!r}."
         )
-    for name in ("x0", "sigma0", "bounds", "target", "max_evals"):
-        check_not_per_trial(name, getattr(given, name), "only args can")
-    target = options.or_default(read_target(given.target), -math.inf)
-    if np.ndim(target):
-        raise ValueError(f"target must be one number, not {given.target!r}.")
-    rules = Rules.of(given.stop, read_target(given.target))._replace(target=target)
-    calling = Calling(given.has_key, given.has_aux, given.vectorized, given.share_key, given.slice_size)
-    limited = given.max_evals != math.inf and options.whole("max_evals", given.max_evals) is not None
+    if isinstance(given.bounds, Iterator):  # as from zip
+        given = given._replace(bounds=list(given.bounds))
+    given = given._replace(**{kind: function_option(kind, getattr(given, kind)) for kind in KINDS})
+    calling = Calling(
+        given.has_key, given.has_aux, given.vectorized, given.share_key, given.slice_size, given.maximize
+    )
+    target, max_evals = calling.target(given.target), _read_max_evals(given.max_evals)
+    if np.ndim(target) != bool(marks(given.target)):
+        raise ValueError(f"target must be one number, or per_trial of one for each, not {given.target!r}.")
+    rules = of_trial(Rules.of(given.stop, target))._replace(target=options.or_default(target, -math.inf))
 
     reader = _Reader(given, deadline, first_release)
     shares = 1 if given.mesh is None or (reader.trials or 1) > 1 else given.mesh.size
     setup, objective = reader.settle(Objective(given.fun, reader.args, calling, shares))
     if given.mesh is not None and (objective.host is not None or host_constraints(setup.strategy)):
         raise ValueError("A mesh needs functions that JAX can trace; for plain Python, pass executor=.")
-    budget, early_calls = _read_budget(given, deadline < math.inf, setup), int(_lacks_objectives(setup))
-    if budget - early_calls < setup.shapes.size:
-        raise ValueError(f"max_evals = {budget} leaves no call to count the objectives; pass objectives=.")
+    budget = _read_budget(given, max_evals, deadline < math.inf, setup)
+    early_calls = int(_lacks_objectives(setup))
+    if np.min(budget) - early_calls < setup.shapes.size:
+        raise ValueError(
+            f"max_evals = {np.min(budget)} leaves no call to count the objectives; pass objectives=."
+        )
     setup, starts = _with_objectives(setup, objective) if early_calls else setup, setup.starts
 
     facts = Facts(
         dim=starts.layout.dim,
         auto=reader.named is None,
         budget=budget,
-        budget_is_given=limited,
-        has_target=target > -math.inf,
+        budget_is_given=max_evals is not None,
+        has_target=bool(np.all(rules.target > -math.inf)),
         noisy=calling.has_key,
         must_better_x0=isinstance(given.x0, Guess),
         sigma_is_default=starts.sigma_is_default,
-        other_sigmas=len(starts.other_sigmas),
+        other_sigmas=starts.of().other_count,
     )
     policy = Policy(facts.dim)
     if not given.several_objectives:
@@ -285,4 +300,15 @@ def read_problem(given: Arguments, deadline: float = math.inf, first_release: bo
     if calling.has_key and (calling.share_key or not policy.rule):  # a restart loses nothing that a run found
         rules = rules.with_noise(shared=calling.share_key is not None)
     history, budget = reader.history, budget - early_calls
-    return Problem(setup, objective, reader.trials, rules, budget, policy, history, given.mesh, early_calls)
+    return Problem(
+        setup,
+        objective,
+        reader.trials,
+        rules,
+        budget,
+        policy,
+        history,
+        given.mesh,
+        early_calls,
+        given.swept(),
+    )

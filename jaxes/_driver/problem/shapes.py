@@ -11,6 +11,7 @@ from jaxes._backend.tracing import x64_is_on
 from jaxes._core import generation
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
+from jaxes._core.per_trial import of_trial
 from jaxes._core.start import KEY_IMPL
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind
@@ -47,7 +48,7 @@ class Shapes(NamedTuple):
 
 def shapes_of(strategy: Strategy, layout: Layout) -> Shapes:
     """The shapes of a search; raises if the options do not suit the layout or the machine."""
-    leaves, structure = jax.tree.flatten(strategy)
+    leaves, structure = jax.tree.flatten(of_trial(strategy, 0))
     abstract = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in map(jax.typeof, leaves))
     return _shapes(structure, abstract, layout, x64_is_on())
 

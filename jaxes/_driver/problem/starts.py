@@ -11,6 +11,7 @@ import numpy as np
 from jaxes._backend.threefry import fold_in, uniform
 from jaxes._core import options
 from jaxes._core.layout import Layout, as_arrays
+from jaxes._core.per_trial import PerTrial, in_trial, marks, of_trial
 from jaxes._core.start import read_key, read_start, typed_key
 from jaxes._core.strategy import Strategy, check_start
 from jaxes._driver.problem.bounds import inward_box, read_bounds
@@ -56,6 +57,7 @@ def is_function(x0: Any) -> bool:
 
 def first_start(x0: Any, seed: np.ndarray) -> Any:
     """The start of the first trial, as the user gives it."""
+    x0 = of_trial(x0, 0)
     return x0(typed_key(_run_keys(seed, 0, 0, _FOR_START))) if is_function(x0) else x0
 
 
@@ -69,11 +71,11 @@ def _shaped_like(*sides: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Starts:
-    """The first mean and step sizes of every run."""
+    """The first mean and step sizes of every run. The fields are those of the first trial; see `of`."""
 
     layout: Layout
     seed: np.ndarray
-    mean: np.ndarray  # of the first run of the first trial
+    mean: np.ndarray  # of the first run
     sigma: np.ndarray
     box: tuple[np.ndarray, np.ndarray] | None
     space: Any
@@ -81,9 +83,37 @@ class Starts:
     all_arrays: bool  # see `Layout.of`
     sigma_is_default: bool = False
     other_sigmas: Sequence[np.ndarray] = ()  # without sigma0: what else x0 may mean
+    other_count: Any = 0  # of those; any further ones only pad the rows of a trial
+    own: dict[str, Any] = dataclasses.field(default_factory=dict)  # the fields, if trials differ in them
 
     @classmethod
-    def read(
+    def read(cls, x0: Any, sigma0: Any, bounds: Any, *common: Any) -> "Starts":
+        """From the arguments of `minimize`; see `_read_one` for the others."""
+        differing = marks((x0, sigma0, bounds))
+        if not differing:
+            return cls._read_one(x0, sigma0, bounds, *common)
+        each = []
+        for trial in range(len(differing[0].rows)):
+            with in_trial(trial):
+                each.append(cls._read_one(*of_trial((x0, sigma0, bounds), trial), *common))
+        most = max(one.other_count for one in each)
+
+        def fields(one: Starts) -> dict[str, Any]:
+            padded = [*one.other_sigmas, *[one.sigma] * (most - one.other_count)]
+            box = {"box": one.box} if marks(bounds) else {}
+            return dict(
+                mean=one.mean, sigma=one.sigma, other_sigmas=padded, other_count=one.other_count, **box
+            )
+
+        own = jax.tree.map(lambda *rows: PerTrial(np.array(rows)), *map(fields, each))
+        return dataclasses.replace(each[0], own=own | {"x0": x0})
+
+    def of(self, trials: Any = slice(None)) -> "Starts":
+        """For one trial; or for several, with a row for each in the fields in which they differ."""
+        return dataclasses.replace(self, **of_trial(self.own, trials), own={}) if self.own else self
+
+    @classmethod
+    def _read_one(
         cls,
         x0: Any,
         sigma0: Any,
@@ -93,7 +123,7 @@ class Starts:
         seed: np.ndarray,
         first_release: bool = False,
     ) -> "Starts":
-        """From the arguments of `minimize`. A finite box supplies x0, and both supply sigma0.
+        """A finite box supplies x0, and both supply sigma0.
 
         In the `first_release`, every array of x0 was searched, and x0 had no say in sigma0.
         """
@@ -124,15 +154,16 @@ class Starts:
         closed, mean = np.isfinite(low) & np.isfinite(high), np.where(plain, self.mean, 0)
         scaled = from_start(self.layout, mean, self.sigma, closed, self.is_random)
         first, *others = (np.where(plain, sigma, self.sigma) for sigma in scaled)
-        return dataclasses.replace(self, sigma=first, other_sigmas=others)
+        return dataclasses.replace(self, sigma=first, other_sigmas=others, other_count=len(others))
 
     @functools.cached_property
     def bounds(self) -> Any:
         """Those of a `Task`: the box or the ends of the space, in the structure of x0. None without any."""
-        sides = [np.asarray(side, self.layout.dtype) for side in self.ends()]
+        sides = [np.asarray(side, self.layout.dtype) for side in self.of().ends()]
         if self.box is None and not np.isfinite(sides).any():
             return None
-        return tuple(Layout.unravel_spread(self.layout, side) for side in sides)
+        bounds = tuple(Layout.unravel_spread(self.layout, side) for side in sides)
+        return jax.tree.map(PerTrial, bounds) if "box" in self.own else bounds
 
     @property
     def is_random(self) -> bool:
@@ -165,27 +196,43 @@ class Starts:
             np.where(self.discrete, *both).astype(self.layout.dtype) for both in zip(ends, points)
         ]
 
-    def _mean(self, strategy: Strategy, key: np.ndarray, run: int, scatter: bool) -> np.ndarray:
-        if self.is_random:
-            x0 = self.x0(typed_key(key))
-            layout, mean, _ = read_start(x0, None, self.space, self.layout.dtype, self.all_arrays)
-            if (layout.treedef, layout.dim) != (self.layout.treedef, self.layout.dim):
-                raise ValueError("x0 must return a point of the same structure and shapes for every key.")
-            check_start(strategy, self.layout, mean)
-            return np.asarray(mean)
-        if run == 0 or (self.x0 is not None and not scatter):
-            return self.mean
-        share = uniform(key, self.layout.dim)
+    def check(self, strategy: Strategy) -> None:
+        """Raise if the first start of some trial does not suit its strategy."""
+        if not (differing := marks((self.own, strategy))):
+            check_start(strategy, self.layout, self.mean)
+        for trial in range(len(differing[0].rows) if differing else 0):
+            with in_trial(trial):
+                check_start(of_trial(strategy, trial), self.layout, self.of(trial).mean)
+
+    def _drawn(self, strategy: Strategy, key: np.ndarray) -> np.ndarray:
+        layout, mean, _ = read_start(
+            self.x0(typed_key(key)), None, self.space, self.layout.dtype, self.all_arrays
+        )
+        if (layout.treedef, layout.dim) != (self.layout.treedef, self.layout.dim):
+            raise ValueError("x0 must return a point of the same structure and shapes for every key.")
+        check_start(strategy, self.layout, mean)
+        return np.asarray(mean)
+
+    def _scattered(self, shares: np.ndarray) -> np.ndarray:
         if self.x0 is None and self.box is None:
-            return self.space.anywhere(share)
+            return np.array(list(map(self.space.anywhere, shares)))
         low, high = self.ends()
         if self.x0 is not None:
             low, high = (np.clip(self.mean + side * self.sigma, low, high) for side in (-2, 2))
-        return np.clip((1 - share) * low + share * high, low, high)
+        return np.clip((1 - shares) * low + shares * high, low, high)
 
     def means(self, strategy: Strategy, trials: np.ndarray, runs: np.ndarray, scatter: bool) -> np.ndarray:
         """The first means of these runs. `scatter` moves a restart up to 2 sigma0 away from a fixed x0."""
-        if not (runs.any() or self.is_random):
-            return np.tile(self.mean, (len(trials), 1))
-        pairs = zip(_run_keys(self.seed, trials, runs, _FOR_START), runs)
-        return np.array([self._mean(strategy, *pair, scatter) for pair in pairs], self.layout.dtype)
+        keys, (dim, dtype) = (
+            _run_keys(self.seed, trials, runs, _FOR_START),
+            (self.layout.dim, self.layout.dtype),
+        )
+        if self.is_random:
+            return np.array(
+                [self.of(i)._drawn(of_trial(strategy, i), key) for i, key in zip(trials, keys)], dtype
+            )
+        own = self.of(trials)
+        means = np.broadcast_to(own.mean, (len(trials), dim))
+        if runs.any() and (self.x0 is None or scatter):
+            means = np.where(runs[:, None] > 0, own._scattered(uniform(keys, dim)), means)
+        return means.astype(dtype)

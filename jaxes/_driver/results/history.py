@@ -21,15 +21,20 @@ class History(dict[str, Any]):
         ((5, 2), (2,))
     """
 
+    _sign = 1  # on `fun`, to give what was minimised
+
     @classmethod
-    def _of(cls, table: dict[str, Any]) -> "History":
+    def _of(cls, table: dict[str, Any], maximize: bool) -> "History":
         """From a table of the log."""
         record = table.get("record")
         present = {name: value for name, value in table.items() if value is not None}
-        return cls((record if isinstance(record, dict) else {}) | present)
+        history = cls((record if isinstance(record, dict) else {}) | present)
+        history._sign = -1 if maximize else 1
+        history["fun"] = history._sign * history["fun"]
+        return history
 
     def runtimes(self, targets: Any) -> Any:
-        """The evaluations after which `fun` was first at or below each target; inf if it never was.
+        """The evaluations after which `fun` was first as good as each target; inf if it never was.
 
         The axes are those of the trials, and then those of `targets`. Thinning makes a runtime late by at
         most 1/255 of the steps that its trial took.
@@ -37,7 +42,9 @@ class History(dict[str, Any]):
         levels = np.asarray(targets)
         if levels.dtype.kind not in "iuf" or not levels.size or not np.all(np.isfinite(levels)):
             raise ValueError(f"targets must be one or more finite values of the objective, not {targets!r}.")
-        hits = runtimes.first_hits(self["nfev"], self["fun"], levels.ravel())
+        hits = runtimes.first_hits(
+            self["nfev"], self._sign * self["fun"], self._sign * levels.ravel().astype(float)
+        )
         return hits.reshape(hits.shape[:-1] + levels.shape)[()]
 
     def ecdf(self, targets: Any) -> tuple[np.ndarray, np.ndarray]:

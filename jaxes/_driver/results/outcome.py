@@ -1,11 +1,12 @@
 """From the totals of a search to what the user gets."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from jaxes._core.status import CONVERGED, Status
-from jaxes._core.strategy import layers, renewed
+from jaxes._core.strategy import layers, renewed, restarts_in
 from jaxes._driver.policy.policy import FINAL, has_status
 from jaxes._driver.problem.constraints import as_given, host_constraints
 from jaxes._driver.problem.problem import Problem
@@ -17,6 +18,10 @@ from jaxes._driver.rows import take
 
 _ALL_TRIED = "Converged: every point of the space has been tried."
 _MESSAGES = np.array([code.message for code in Status], object)
+_OPPOSITES = {"-inf": "+inf", "+inf": "-inf", "minimum": "maximum"}
+_MAXIMIZED = np.array(
+    [re.sub("[-+]inf|minimum", lambda m: _OPPOSITES[m[0]], text) for text in _MESSAGES], object
+)
 
 
 def _verdict(problem: Problem, totals: Totals, goes_on: np.ndarray, halt: Status | None) -> dict[str, Any]:
@@ -24,7 +29,7 @@ def _verdict(problem: Problem, totals: Totals, goes_on: np.ndarray, halt: Status
 
     `goes_on` says which trials are to have another run, and `halt` why they do not, unless it is the budget.
     """
-    has_target, noisy = problem.rules.target > -np.inf, problem.objective.calling.has_key
+    has_target, noisy = np.all(problem.rules.target > -np.inf), problem.objective.calling.has_key
     findings = totals.findings
     feasible, valued = totals.best.violation == 0, totals.best.value < np.inf
     unfinished = (findings.status == 0) | goes_on
@@ -37,7 +42,8 @@ def _verdict(problem: Problem, totals: Totals, goes_on: np.ndarray, halt: Status
     status = np.where(~valued & (totals.evaluations > 0) & (status != 0), Status.NO_VALUE, status)
 
     converged = has_status(status, CONVERGED)
-    message = np.where(converged & problem.policy.sweeps_all, _ALL_TRIED, _MESSAGES[status])
+    messages = _MAXIMIZED if problem.objective.calling.maximize else _MESSAGES
+    message = np.where(converged & problem.policy.sweeps_all, _ALL_TRIED, messages[status])
     message = np.where(converged & feasible & has_target, "The target was not reached. " + message, message)
     message = np.where(valued & ~feasible & (status != 0), "No feasible point was found. " + message, message)
     success = status == Status.TARGET if has_target else converged & feasible
@@ -54,12 +60,13 @@ def result_of(
 ) -> Result | Front:
     """Calls that were made outside of any trial count towards the first."""
     strategy, layout = problem.setup.strategy, problem.setup.starts.layout
+    calling = problem.objective.calling
     is_first = np.arange(len(restarts)) == 0
     direct_calls = max((host.ledger.direct_calls for host in host_constraints(strategy)), default=0)
     fields = {
         "x": totals.best.point,
         "mean": totals.mean,
-        "fun": totals.best.value,
+        "fun": calling.signed(totals.best.value),
         "nfev": totals.evaluations + is_first * problem.early_calls,
         "nit": totals.generations,
         **_verdict(problem, totals, goes_on, halt),
@@ -68,17 +75,17 @@ def result_of(
         "feasible": totals.best.violation == 0,
         "violation": totals.best.violation,
         "ncev": totals.checks + is_first * direct_calls,
-        "restarts": restarts,
+        "restarts": restarts + restarts_in(strategy, totals.state),
     }
     if problem.trials is None:
         fields = take(fields, 0)
         fields["status"] = Status(fields["status"])
     fields |= {name: layout.for_host(fields[name]) for name in ("x", "mean")}
-    fields["history"] = fields["history"] and History._of(fields["history"])
+    fields["history"] = fields["history"] and History._of(fields["history"], calling.maximize)
     fields |= {
         "method": layers(strategy)[-1].name,
         "strategy": renewed(as_given(strategy), None),
         "dtype": layout.dtype,
     }
-    result = Result(**fields, _noisy=problem.objective.calling.has_key)
+    result = Result(**fields, _noisy=calling.has_key, _maximize=calling.maximize, _swept=problem.swept)
     return result if problem.setup.shapes.objectives == 1 else Front._of(result)

@@ -35,6 +35,11 @@ def coordinates(layout: Layout, x: Any, rows: tuple[int, ...]) -> dict[str, np.n
     return columns
 
 
+def beside(swept: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
+    """The swept settings, under names that these columns do not have."""
+    return {f"method.{name}" if name in columns else name: values for name, values in swept.items()}
+
+
 def records_of(columns: dict[str, Any], rows: tuple[int, ...]) -> list[dict[str, Any]]:
     """A dict for each row, of columns that have the shape `rows` or broadcast to it."""
     flat = [np.broadcast_to(column, rows).ravel() for column in columns.values()]
@@ -94,7 +99,7 @@ class Result(Outcome):
 
     Attributes:
         x: The best feasible point that was evaluated, shaped like x0; else the one of least violation.
-        fun: Its raw value; +inf if no valid value was seen.
+        fun: Its raw value; +inf if no valid value was seen, or -inf with `maximize`.
         nfev: The evaluations used, restarts included.
         nit: The generations, likewise.
         success: Whether `x` reached the target or, with no target, is feasible and a run converged there.
@@ -129,26 +134,30 @@ class Result(Outcome):
     ncev: Any
     restarts: Any
     _noisy: bool = False
+    _maximize: bool = False
+    _swept: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def summary(self) -> Summary:
         """Successes, and the mean, standard deviation, median, IQR, SP1 and ERT of their evaluations."""
         return Summary._of(self.nfev, self.success)
 
     def records(self) -> list[dict[str, Any]]:
-        """A row for each trial: how it ended, and each coordinate of its `x`."""
+        """A row for each trial: how it ended, its `per_trial` settings, and each coordinate of its `x`."""
         rows = np.shape(self.fun)
         columns = {"trial": np.arange(np.size(self.fun)).reshape(rows), "fun": self.fun}
         columns |= {"nfev": self.nfev, "nit": self.nit, "restarts": self.restarts, "success": self.success}
         columns["status"] = np.array([code.name for code in Status])[self.status]
         if np.any(self.ncev):
             columns |= {"feasible": self.feasible, "violation": self.violation, "ncev": self.ncev}
-        return records_of(columns | coordinates(self.state.layout, self.x, rows), rows)
+        point = coordinates(self.state.layout, self.x, rows)
+        return records_of(columns | beside(self._swept, columns | point) | point, rows)
 
     def _overview(self) -> list[tuple[str, str]]:
         rows = [("method", f"{self.method} ({self.dtype})")]
         if np.ndim(self.fun):
             rows += self.summary()._overview()
-            rows.append(("fun", f"best {np.min(self.fun):.6g}, median {np.median(self.fun):.6g}"))
+            best = np.max(self.fun) if self._maximize else np.min(self.fun)
+            rows.append(("fun", f"best {best:.6g}, median {np.median(self.fun):.6g}"))
             for code, trials in zip(*np.unique(self.status, return_counts=True)):
                 rows.append((f"{trials} x {Status(code).name}", self.message[np.argmax(self.status == code)]))
         else:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxes._core import count
+from jaxes._core.options import or_default
 from jaxes._core.state import Best
 from jaxes._core.status import CONVERGED, Status
 from jaxes._driver.policy.policy import FINAL, Findings, Kind, has_status
@@ -60,7 +61,9 @@ def _is_at(problem: Problem, best: Best, point: np.ndarray, value: np.ndarray, s
     starts, eps = problem.setup.starts, float(np.finfo(best.point.dtype).eps)
     reach = np.where(starts.discrete, 0, _SPREADS * spread + eps**0.25 * np.minimum(starts.sigma, 1))
     with np.errstate(invalid="ignore", over="ignore"):
-        level = np.abs(value - best.value) <= eps**0.4 * np.abs(best.value) + 2 * (problem.rules.tol_fun or 0)
+        level = np.abs(value - best.value) <= eps**0.4 * np.abs(best.value) + 2 * or_default(
+            problem.rules.tol_fun, 0
+        )
         near = np.all(np.abs(point - best.point) <= reach, axis=1)
     return (level | near) & np.isfinite(value) & np.isfinite(best.value)
 
@@ -77,7 +80,7 @@ def _ended_at(problem: Problem, best: Best, now: Totals, spread: np.ndarray) -> 
     small = np.where(has_status(now.state.status, _BY_STEPS)[:, None], spread, 0)
     there = _is_at(problem, best, now.mean, memory.level, small)
     there &= (now.best.violation == 0) | (best.violation > 0)
-    began_wide = memory.sigma0.max(axis=1) >= starts.sigma.max() / 2
+    began_wide = memory.sigma0.max(axis=1) >= starts.sigma.max(axis=-1) / 2
     there &= ~(began_wide & is_vast(starts, starts.sigma, now.mean).any(axis=1))
     if problem.objective.calling.has_key:  # steps that shrink onto a lucky point have not converged
         there &= (memory.stalled <= np.maximum(_RECENT, _RECENT_SHARE * now.generations)) | (
@@ -114,8 +117,8 @@ def _judged(
         misses, swept = np.where(moved, np.int32(others + 1), misses), done & (whole | ~moved)
         status = np.where(done & (converged != 0), converged, status)
     elif kind == Kind.MAIN and not whole and ended.any():
-        if np.all(np.equal(*starts.ends())):  # there is only this point
-            status = np.where(status == Status.FLAT, np.int32(Status.TOL_FUN), status)
+        only_point = np.all(np.atleast_1d(np.equal(*starts.ends())), axis=-1)
+        status = np.where(only_point & (status == Status.FLAT), np.int32(Status.TOL_FUN), status)
         rounded = (status == Status.STAGNATION) & _at_rounding(now, spread)
         status = np.where(rounded, np.int32(Status.TOL_FUN), status)
         there, has_converged = _ended_at(problem, best, now, spread), has_status(status, CONVERGED)
@@ -138,6 +141,7 @@ def with_runs(
     alike: bool,
 ) -> Totals:
     """`earlier`, and the runs `now` of these trials. `alike`: their states have the shapes of the first."""
+    problem = problem.of(trials)
     if earlier is None:
         return now._replace(findings=_judged(problem, kind, now.best, now.findings, False, now, spread))
     totals, old = jax.tree.map(np.copy, earlier), take(earlier._replace(state=None), trials)

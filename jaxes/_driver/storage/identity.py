@@ -15,10 +15,11 @@ import numpy as np
 from jaxes._backend.compile_options import functions_in
 from jaxes._backend.threefry import fold_in
 from jaxes._core.constraints import Prepared
+from jaxes._core.per_trial import marks, of_trial, rows_in
 from jaxes._core.space import Space
 from jaxes._core.strategy import accepted, layers, options_of
 from jaxes._core.variables import Choices
-from jaxes._driver.problem.constraints import host_constraints
+from jaxes._driver.problem.constraints import constraints_in, host_constraints
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.storage.states import describe_layout
 
@@ -28,7 +29,7 @@ def _hash(data: bytes) -> str:
 
 
 def _digest(tree: Any) -> str:
-    return _hash(b"".join(np.asarray(leaf, np.float64).tobytes() for leaf in jax.tree.leaves(tree)))
+    return _hash(b"".join(np.asarray(leaf, np.float64).tobytes() for leaf in jax.tree.leaves(of_trial(tree))))
 
 
 def _describe_choice(choice: Any, depth: int = 8) -> str:
@@ -79,16 +80,18 @@ def describe_options(problem: Problem) -> dict[str, Any]:
                 layer
             ):  # the user's pair, without its factorisation
                 described[f"{name} of {layer.name}"] = _digest(value[:2])
-            elif name in ("lower", "upper") or isinstance(value, np.ndarray | jax.Array):
+            elif name in ("lower", "upper") or isinstance(value, np.ndarray | jax.Array) or marks(value):
                 described[f"{name} of {layer.name}"] = _digest(value)
     return described
 
 
 def describe(problem: Problem) -> dict[str, Any]:
     """What a file must have in common with a call, whatever the method."""
-    starts = problem.setup.starts
+    starts, strategy = problem.setup.starts, problem.setup.strategy
+    functions = [prepared.given for _, _, prepared in constraints_in(strategy)], starts.own.get("x0")
+    starts = starts.of()
     return {
-        "method": [layer.name for layer in layers(problem.setup.strategy)],
+        "method": [layer.name for layer in layers(strategy)],
         "the layout of x0": describe_layout(starts.layout),
         "dtype": starts.layout.dtype.name,
         "trials": problem.trials,
@@ -96,7 +99,8 @@ def describe(problem: Problem) -> dict[str, Any]:
         "x0": "a function" if starts.is_random else _digest(starts.mean),
         "sigma0": _digest(starts.sigma),
         "history": "a function" if callable(problem.history) else problem.history,
-        "the per_trial data": _describe_data(problem.objective.args.own),
+        "the per_trial data": _describe_data(problem.objective.args.own + rows_in(functions)),
+        "maximize": problem.objective.calling.maximize or None,
     }
 
 
@@ -115,7 +119,7 @@ def probes(problem: Problem) -> dict[str, list[float] | None]:
         keys, trials = fold_in(np.zeros((len(points), 2), np.uint32), 0), np.zeros(len(points), int)
         found["probe"] = objective.values_at(points, keys, trials, problem.setup.shapes).ravel().tolist()
     if not (firsts or any(getattr(function, "has_callback", False) for function in functions_in(strategy))):
-        parts = [part for part in (problem.setup.task.ineq, problem.setup.task.eq) if part is not None]
+        parts = [of_trial(part, 0) for part in (problem.setup.task.ineq, problem.setup.task.eq) if part]
         found["constraints"] = [
             float(value) for point in points for part in parts for value in part.at(point)
         ]
