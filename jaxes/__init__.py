@@ -6,11 +6,13 @@ from jaxes._core.status import Status
 from jaxes._core.stop import Stop
 from jaxes._core.strategy import Strategy
 from jaxes._core.variables import Binary, Categorical, Integer, Ordinal, Real
+from jaxes._driver.compare import compare
 from jaxes._driver.minimize import minimize
 from jaxes._driver.multi import minimize_multi
 from jaxes._driver.restarts import with_restarts
 from jaxes._driver.results.front import Front
 from jaxes._driver.results.result import Result
+from jaxes._driver.results.study import Study
 from jaxes._driver.run import run
 from jaxes._driver.storage.states import load, save
 from jaxes._strategies.classic.de import de
@@ -66,6 +68,7 @@ __all__ = [
     "Status",
     "Stop",
     "Strategy",
+    "Study",
     "active_ma_es",
     "cat_cma_margin",
     "cholesky_cma_es",
@@ -73,6 +76,7 @@ __all__ = [
     "cma_es_im",
     "cma_es_margin",
     "cmsa_es",
+    "compare",
     "constrained_one_plus_one",
     "cr_fm_nes",
     "dd_cma_es",

@@ -202,9 +202,9 @@ def test_an_edit_takes_effect_in_the_next_call(level, monkeypatch):
 
 def test_ask_and_tell_do_not_trace_an_unchanged_method_again(monkeypatch):
     es = mine(CrossEntropy)
-    state = drive(es, es.init(jax.random.key(0), jnp.ones(2)), jax.vmap(sphere), 2)
+    state = drive(es, es.init(jax.random.key(0), jnp.ones(2)), sphere, 2)
     monkeypatch.setattr(Extension, "rehearse", lambda _: pytest.fail("It was traced again."))
-    assert es.generation(drive(es, state, jax.vmap(sphere), 2)) == 4
+    assert es.generation(drive(es, state, sphere, 2)) == 4
 
 
 def test_missing_and_equal_values_reach_the_model():

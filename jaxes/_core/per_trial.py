@@ -34,8 +34,8 @@ def per_trial(data: Any) -> Any:
     """Give each trial of `minimize` or `minimize_multi` a value of its own.
 
     It may stand in `args`, `x0`, `sigma0`, `bounds`, `target`, `max_evals`, a numeric option of a strategy or
-    of `Stop`, and the arguments of a constraint that is a `jax.tree_util.Partial`. Trial i finds what it would
-    find if all trials had its values. `trials` may be left out.
+    of `Stop`, and the arguments of a constraint that is a `jax.tree_util.Partial`. Trial i finds what it
+    would find if all trials had its values. `trials` may be left out.
 
     Args:
         data: An array, or a pytree of arrays, whose leading axis is that of the trials.

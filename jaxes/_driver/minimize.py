@@ -64,8 +64,8 @@ def minimize(
         trials: The number of independent runs. Every field of the result gains a leading axis for them.
             With `jaxes.per_trial`, each can have its own data, start, bounds, target, budget and options.
         seed: An integer or a key. Trial i draws the same numbers whatever `trials` is.
-        maximize: Seek high values. The target, the result and its history are in the sign of `fun`, and NaN or
-            -inf means no value. A state holds the negated values.
+        maximize: Seek high values. The target, the result and its history are in the sign of `fun`, and NaN
+            or -inf means no value. A state holds the negated values.
         target: Stop at a value at least as good as this.
         max_evals: The budget of each trial, restarts included; it is never exceeded. By default
             max(10^6, 1000 d^2, 1000 popsize), or none if there is a timeout. Infinity means none.

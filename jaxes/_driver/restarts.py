@@ -13,7 +13,7 @@ from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample, Widening
 from jaxes._core.start import read_mean, typed_key
 from jaxes._core.state import State
-from jaxes._core.stop import Rules, Stop, first_stop_state
+from jaxes._core.stop import Rules, Stop
 from jaxes._core.strategy import Strategy, accepts, check_strategy
 from jaxes._core.wrapper import Wrapper
 from jaxes._driver.policy.policy import Findings, Policy
@@ -81,15 +81,6 @@ class Restarting(Wrapper):
         is_drawn = (model.run.fault != 0) & (self.x0 is not None)
         return lazily((status != 0) & (goes_on | is_drawn), self._restarted, model)
 
-    def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:
-        moved = super().move(model, mean, factor)
-        if mean is None:
-            return moved
-        memory = first_stop_state(*self.extent(moved))._replace(
-            scale=model.run.stop_state.scale, sigma0=model.run.stop_state.sigma0
-        )
-        return moved._replace(run=model.run._replace(stop_state=memory, status=model.run.fault))
-
     def forget(self, model: Model) -> Model:
         run = generation.replace(self.inner, model.whole_run, None, None, False, forget_best=True)
         return model.with_run(run)._replace(best_of_earlier_runs=run.best.value)
@@ -114,7 +105,8 @@ def with_restarts(strategy: Strategy, x0: Callable[[Array], Any] | None = None, 
 
     Example:
         >>> es = jaxes.with_restarts(jaxes.cma_es(), x0=lambda key: jax.random.uniform(key, (2,), minval=-1))
-        >>> state, _ = jaxes.run(es, jaxes.problems.rastrigin(2), es.init(jax.random.key(0), jnp.ones(2)), 3000)
+        >>> state = es.init(jax.random.key(0), jnp.ones(2))
+        >>> state, _ = jaxes.run(es, jaxes.problems.rastrigin(2), state, 3000)
         >>> bool(es.restarts(state) > 0), bool(es.best(state)[1] < 1e-3)
         (True, True)
     """

@@ -118,8 +118,8 @@ def run(
         state: Where to start, from `es.init` or from an earlier run.
         generations: The number of ask-and-tell steps.
         record: Gets each step, with its `state`, `xs`, `fitness` and `aux`, and returns any pytree.
-        maximize: Seek high values. `target` and a step's `fitness` are in the sign of `fun`. A strategy always
-            minimises, so `es.best(state)` gives the negated value.
+        maximize: Seek high values. `target` and a step's `fitness` are in the sign of `fun`. A strategy
+            always minimises, so `es.best(state)` gives the negated value.
         target, stop, args, has_key, has_aux, vectorized, share_key, slice_size: As for `minimize`.
 
     Returns:

@@ -9,6 +9,8 @@ from jaxes._core import options
 from jaxes._drawing import draw_distribution, plain_label
 from jaxes._driver.results.history import History
 from jaxes._driver.results.result import Result
+from jaxes._driver.results.study import Study
+from jaxes._math.runtimes import distribution
 from jaxes.plot._common import axes_or_new, by_label, history_of, scale_to_values
 
 _POINTS = 1024  # of a curve, at most
@@ -32,7 +34,7 @@ def convergence(results: Any, ax: Any = None, *, minimum: float = 0.0, band: flo
     Args:
         results: A result of `minimize(..., history=True)`, a list of them, or a dict from labels to them.
         ax: The axes to draw into.
-        minimum: The least value of the objective, which is subtracted.
+        minimum: The least value of the objective, which is subtracted. Under `maximize`, leave it at 0.
         band: The share of the trials inside the band: 0.5 for the quartiles, 1 for all.
 
     Example:
@@ -57,21 +59,27 @@ def convergence(results: Any, ax: Any = None, *, minimum: float = 0.0, band: flo
     return ax
 
 
-def ecdf(results: Any, targets: Any, ax: Any = None) -> Any:
+def ecdf(results: Any, targets: Any = None, ax: Any = None) -> Any:
     """The runtime distribution: the share of all trials' targets that is reached, against the evaluations.
 
     Unlike a median it shows failures, and how soon the lucky trials succeed.
 
     Args:
         results: A result of `minimize(..., history=True)`, a list of them, or a dict from labels to them.
-        targets: Values of the objective. COCO takes `minimum + np.logspace(2, -8, 51)`.
+            Or a study from `compare`, which gives a curve for each method, pooled over the problems.
+        targets: Values of the objective; COCO takes `minimum + np.logspace(2, -8, 51)`. For a study they are
+            the distances of `study.runtimes`, and may be left out.
         ax: The axes to draw into.
     """
-    named = by_label(results, Result)
-    curves = [history_of(result).ecdf(targets) for _, result in named]
+    if isinstance(results, Study):
+        curves = [(label, distribution(times)) for label, times in results.runtimes(targets).items()]
+        end = max(1, *(row["nfev"] for row in results.records))
+    else:
+        named = by_label(results, Result)
+        curves = [(label, history_of(result).ecdf(targets)) for label, result in named]
+        end = max(np.max(result.nfev, initial=1) for _, result in named)
     ax = axes_or_new(ax)
-    end = max(np.max(result.nfev, initial=1) for _, result in named)
-    for (label, _), (times, shares) in zip(named, curves):
+    for label, (times, shares) in curves:
         draw_distribution(ax, times, shares, end, label)
     ax.set_xlabel("evaluations")
     ax.legend()

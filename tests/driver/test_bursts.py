@@ -58,7 +58,7 @@ def block():
     states = jax.vmap(lambda key: es.init(key, jnp.full(4, 3.0), 1.0))(jax.random.split(jax.random.key(0)))
     states = states._replace(generation=jnp.arange(2, dtype=jnp.int32))
     functions = batched(fun, (), Calling(), states.layout), None
-    rules = Rules.of(budget=np.full((2, 2), 1000, np.int32))
+    rules = jax.vmap(lambda budget: Rules.of(budget=budget))(np.full((2, 2), 1000, np.int32))
     return lambda burst, steps: run_chunk(Calling(), 0, burst, es, functions, states, Inputs(rules), steps)[0]
 
 

@@ -60,7 +60,7 @@ def test_slices_and_shared_keys():
 def test_the_gradient_through_vmapped_runs_matches_differences(es):
     def loss(sigma0):
         def search(key):
-            return sphere(es.mean(jaxes.run(es, sphere, es.init(key, jnp.ones(3), sigma0), 8)[0]))
+            return sphere(es.mean(jaxes.run(es, sphere, es.init(key, jnp.ones(3), sigma0), 18)[0]))
 
         return jnp.sum(jax.vmap(search)(jax.random.split(jax.random.key(0), 2)))
 
@@ -83,3 +83,30 @@ def test_a_traced_bad_start_is_a_status_of_its_trial_alone():
     np.testing.assert_array_equal(ES.status(states), [0] + [jaxes.Status.BAD_START] * 3)
     assert np.all(np.isfinite(ES.mean(states)))
     chex.assert_trees_all_equal(*jax.tree.map(lambda leaf: leaf[0], (states, sound)))
+
+
+def test_a_batch_stops_paying_once_all_of_it_has_stopped():
+    calls = []
+
+    def counted(xs):
+        jax.debug.callback(lambda: calls.append(1))
+        return jnp.sum(xs**2, axis=1)
+
+    def search(target):
+        state = ES.init(jax.random.key(0), jnp.ones(3))
+        return jaxes.run(ES, counted, state, 3000, target=target, vectorized=True, record=lambda s: s.fitness)
+
+    last, values = jax.block_until_ready(jax.jit(jax.vmap(search))(jnp.array([1e-2, 1e-6])))
+    longest = int(ES.generation(last).max())
+    assert longest < len(calls) <= longest + 17
+    assert np.all(values[:, longest:] == values[:, longest, None])
+    assert np.all(values[1, longest] != values[1, longest - 1])
+
+
+def test_tell_takes_stop_rules():
+    def status(stop):
+        state = ES.init(jax.random.key(0), jnp.ones(3))
+        xs, pending = ES.ask(state)
+        return ES.status(ES.tell(pending, jax.vmap(sphere)(xs), stop=stop))
+
+    assert [status(stop) for stop in (True, False, jaxes.Stop(tol_x=10))] == [0, 0, jaxes.Status.TOL_X]

@@ -33,6 +33,7 @@ OTHERS = {
     "with-bounds": jaxes.with_bounds(jaxes.snes(), -9, 9),
     "with-constraints": jaxes.with_constraints(jaxes.one_plus_one_cma_es(), ineq=sphere),
     "with-resampling": jaxes.with_resampling(jaxes.snes()),
+    "with-restarts": jaxes.with_restarts(jaxes.snes()),
     "coordinates": coordinates(),
     "quasi-newton": quasi_newton(),
     "sqp": sqp(),

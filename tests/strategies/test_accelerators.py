@@ -111,14 +111,14 @@ def test_minimize_calls_only_what_is_expected_on_a_gpu(name):
     with jax.enable_x64(False):
         (es, subject, start), calling = prepared(name), Calling()
         states = jax.eval_shape(jax.vmap(start), np.zeros((TRIALS, 2), np.uint32))
-        rules = Rules.of(target=0.0, budget=np.zeros((TRIALS, 2), np.int32))
+        rules = jax.vmap(lambda budget: Rules.of(True, 0.0, budget))(np.zeros((TRIALS, 2), np.int32))
         apart = chunk.Burst.of(shapes_of(es, states.layout), False).lap_steps > 1
         functions = batched(subject.fun, (), calling, states.layout), None
         step = functools.partial(chunk.step_block, calling, False, not apart, es, functions)
         in_generation, in_refresh = calls_in(lowered("cuda", step, Inputs(rules), states, np.True_)), None
         if apart:
             refresh = functools.partial(chunk.refresh_block, es)
-            in_refresh = calls_in(lowered("cuda", refresh, rules, states, np.ones(TRIALS, bool)))
+            in_refresh = calls_in(lowered("cuda", refresh, Inputs(rules), states, np.ones(TRIALS, bool)))
     assert (in_generation, in_refresh) == EXPECTED.get(name, (set(), None))
 
 

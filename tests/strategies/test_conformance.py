@@ -29,6 +29,7 @@ def far_wall(x):
 WRAPPED = {
     "with-constraints": ("cma-es", lambda es: jaxes.with_constraints(es, ineq=far_wall)),
     "with-resampling": ("fm-nes", jaxes.with_resampling),
+    "with-restarts": ("cma-es", jaxes.with_restarts),
     "with-bounds": ("cma-es", lambda es: jaxes.with_bounds(es, -1.0, {"w": 2.5, "b": None})),
 }
 

@@ -99,7 +99,8 @@ class HostEvaluator(Evaluator):
         self.tell_and_ask = functools.partial(both, self.calling, bool(history), common)
 
     def place(self, states: State, inputs: Inputs, index: int) -> tuple[State, Inputs]:
-        return jax.device_put(states), Inputs(*jax.device_put((inputs.rules, inputs.own)), inputs.trials)
+        states, rules, own = jax.device_put((states, inputs.rules, inputs.own))
+        return states, Inputs(rules, own, inputs.trials)
 
     def _asked(self, states: State, inputs: Inputs) -> Asked:
         if states is self.ahead[0]:

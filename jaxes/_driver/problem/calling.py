@@ -68,7 +68,7 @@ class Calling:
         return -1.0 * values if self.maximize and values is not None else values
 
     def target(self, given: Any) -> Any:
-        """The value to be minimised at which a search has succeeded, or None; `per_trial` rows are an array."""
+        """The minimised value at which a search has succeeded, or None. `per_trial` gives an array."""
         target = options.number("target", given, -math.inf, math.inf, ends="(]" if self.maximize else "[)")
         if marks(target) and not np.isfinite(target.rows).all():
             raise ValueError("Each per_trial target must be finite; for no target, make a call without one.")

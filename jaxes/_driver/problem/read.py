@@ -107,8 +107,8 @@ def _read_budget(given: Arguments, max_evals: Any, timed: bool, setup: Setup) ->
         )
     if np.min(max_evals) < size:
         raise ValueError(
-            f"max_evals = {np.min(max_evals)} is below one population of {size}; raise it, or choose a strategy "
-            "with a smaller popsize."
+            f"max_evals = {np.min(max_evals)} is below one population of {size}; raise it, or choose a "
+            "strategy with a smaller popsize."
         )
     return max_evals
 

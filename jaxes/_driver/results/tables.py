@@ -111,6 +111,27 @@ class Table:
         return [[self._heading(name) for name in names], *body]
 
 
+class Rows(list[dict[str, Any]], Table):
+    """A list of dicts that prints as a table, with a `note` on how it was made."""
+
+    def __init__(self, rows: Iterable[dict[str, Any]] = (), note: str = "") -> None:
+        super().__init__(rows)
+        self.note = note
+
+    def records(self) -> list[dict[str, Any]]:
+        return list(self)
+
+    def __repr__(self) -> str:
+        texts = self._texts() if self else []
+        widths = [max(map(len, column)) for column in zip(*texts)]
+        lines = ("  ".join(map(str.rjust, row, widths)) for row in texts)
+        return "\n".join([*lines, self.note]).rstrip()
+
+    def _repr_html_(self) -> str:
+        header, *body = self._texts() if self else [[]]
+        return html_table(body, header, self.note)
+
+
 class Outcome(Table):
     """A table that prints as a short list of names and values, also in a notebook."""
 

@@ -28,7 +28,8 @@ def _hash(data: bytes) -> str:
     return f"#{hashlib.sha256(data).hexdigest()[:12]}"
 
 
-def _digest(tree: Any) -> str:
+def digest(tree: Any) -> str:
+    """A short text that stands for the numbers in a tree."""
     return _hash(b"".join(np.asarray(leaf, np.float64).tobytes() for leaf in jax.tree.leaves(of_trial(tree))))
 
 
@@ -61,7 +62,7 @@ def _describe_space(space: Space) -> str:
     def one(variable: Any) -> Any:
         if isinstance(variable, Choices):
             return type(variable).__name__, list(map(_describe_choice, variable.choices))
-        return variable._discrete, getattr(variable, "log", False), _digest((variable.low, variable.high))
+        return variable._discrete, getattr(variable, "log", False), digest((variable.low, variable.high))
 
     return _hash(repr(list(map(one, space.variables))).encode())
 
@@ -79,9 +80,9 @@ def describe_options(problem: Problem) -> dict[str, Any]:
             elif name in ("linear", "ellipsoid") and name in accepted(
                 layer
             ):  # the user's pair, without its factorisation
-                described[f"{name} of {layer.name}"] = _digest(value[:2])
+                described[f"{name} of {layer.name}"] = digest(value[:2])
             elif name in ("lower", "upper") or isinstance(value, np.ndarray | jax.Array) or marks(value):
-                described[f"{name} of {layer.name}"] = _digest(value)
+                described[f"{name} of {layer.name}"] = digest(value)
     return described
 
 
@@ -96,8 +97,8 @@ def describe(problem: Problem) -> dict[str, Any]:
         "dtype": starts.layout.dtype.name,
         "trials": problem.trials,
         "seed": starts.seed.tolist(),
-        "x0": "a function" if starts.is_random else _digest(starts.mean),
-        "sigma0": _digest(starts.sigma),
+        "x0": "a function" if starts.is_random else digest(starts.mean),
+        "sigma0": digest(starts.sigma),
         "history": "a function" if callable(problem.history) else problem.history,
         "the per_trial data": _describe_data(problem.objective.args.own + rows_in(functions)),
         "maximize": problem.objective.calling.maximize or None,
