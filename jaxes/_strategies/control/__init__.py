@@ -1,0 +1,1 @@
+"""Methods for sampling control and for linear policies."""

@@ -1,0 +1,145 @@
+"""The cross-entropy method, with the options of iCEM."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes._backend.batching import select
+from jaxes._core import options
+from jaxes._core.generation import active_rows
+from jaxes._core.layout import Layout
+from jaxes._core.method import Sample, Widening
+from jaxes._core.strategy import Strategy
+from jaxes._math.linalg import norm
+from jaxes._math.paths import Scalar
+from jaxes._math.ranks import rank
+from jaxes._strategies.control._base import Planner, planner_options, with_points
+from jaxes._strategies.control._time import shifted
+
+
+class Model(NamedTuple):
+    mean: Array  # (d,)
+    sigma: Array  # (d,)
+    kept: Array  # (keep_elites, d), the best points of the last generation
+    known: Array  # likewise; the entries of `kept` that hold. The others are drawn.
+    updates: Array  # since the objective last changed
+
+
+def _check_counts(popsize: int | None, elites: int | None, keep_elites: int, include_mean: bool) -> None:
+    if popsize is not None and elites is not None and elites >= popsize:
+        raise ValueError(f"elites must be below popsize = {popsize}, not {elites}.")
+    if elites is not None and keep_elites + include_mean >= elites:
+        raise ValueError(
+            f"keep_elites must be below {elites - include_mean}, so that some of the {elites} elites are new "
+            f"samples, not {keep_elites}."
+        )
+
+
+class CEM(Planner):
+    widening = Widening(slope_growth=0)
+
+    def __init__(
+        self,
+        layout: Layout,
+        *,
+        popsize: int | None,
+        elites: int | None,
+        keep_elites: int,
+        include_mean: bool,
+        smoothing: Array,
+        popsize_decay: Array | None,
+        **shared: Any,
+    ) -> None:
+        super().__init__(layout, **shared)
+        self.size = popsize or 4 * (elites or 10)
+        self.elites = elites or max(2, self.size // 4)
+        _check_counts(self.size, self.elites, keep_elites, include_mean)
+        self.keep, self.include_mean = keep_elites, include_mean
+        self.rate, self.popsize_decay = 1 - smoothing, popsize_decay
+
+    def start(self, key: Array, mean: Array, sigma: Array) -> Model:
+        kept = self.zeros(self.keep, self.dim)
+        return Model(self.clip(mean), sigma, kept, jnp.zeros(kept.shape, bool), jnp.zeros((), jnp.int32))
+
+    def cost(self, model: Model) -> Array | int:
+        if self.popsize_decay is None:
+            return self.size
+        rows = self.size / self.popsize_decay ** self.constant(model.updates)
+        rows = (rows * (1 + 1e-6)).astype(jnp.int32)  # a whole number must not be rounded down
+        return jnp.minimum(jnp.maximum(rows, 2 * self.elites), self.size)
+
+    def sample(self, model: Model, key: Array) -> Sample:
+        """The first rows are the kept elites and the mean, and the last ones may be inactive."""
+        sample, points, known = super().sample(model, key), model.kept, model.known
+        if self.include_mean:
+            points, known = jnp.vstack([points, model.mean]), jnp.vstack([known, jnp.ones(self.dim, bool)])
+        if len(points):
+            rest = (0, self.size - len(points)), (0, 0)
+            sample = with_points(model, sample, jnp.pad(self.clip(points), rest), jnp.pad(known, rest))
+        if self.popsize_decay is None:
+            return sample
+        return sample._replace(active=jnp.arange(self.size, dtype=jnp.int32) < self.cost(model))
+
+    def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
+        rows = jnp.arange(self.size, dtype=jnp.int32)
+        best = jnp.zeros_like(rows).at[rank(fitness)].set(rows, unique_indices=True)[: self.elites]
+        steps, valued = sample.noise[best], fitness[best] < jnp.inf
+        count = jnp.sum(valued, dtype=self.dtype)
+        weights = valued / jnp.maximum(count, 1)
+
+        step = weights @ steps
+        spread = norm((steps - step).T * jnp.sqrt(weights))
+        rate = self.rate * count / self.elites  # a few elites alone would understate the spread
+        learned = Model(
+            mean=self.clip(model.mean + self.rate * step),
+            sigma=self.usable((1 - rate) * model.sigma + rate * spread),
+            kept=sample.points[best[: self.keep]],
+            known=jnp.broadcast_to(valued[: self.keep, None], model.known.shape),
+            updates=model.updates + 1,
+        )
+        if self.popsize_decay is None:
+            return learned
+        # The core skips a generation of equal values, but inactive rows hide one from it.
+        return select(jnp.all((fitness == fitness[0]) | ~active_rows(sample)), model, learned)
+
+    def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:
+        if mean is not None:  # the old elites would draw it back
+            model = model._replace(known=jnp.zeros_like(model.known))
+        return super().move(model, mean, factor)
+
+    def forget(self, model: Model) -> Model:
+        return model._replace(updates=jnp.zeros_like(model.updates))
+
+    def with_shifted_elites(self, model: Model, before: Model) -> Model:
+        """`model` with the elites of `before`, one time step later. Their last action is drawn anew."""
+        return model._replace(
+            kept=shifted(self.layout, before.kept), known=shifted(self.layout, before.known, jnp.zeros_like)
+        )
+
+
+def cem(
+    *,
+    popsize: int | None = None,
+    elites: int | None = None,
+    smoothing: Scalar = 0.1,
+    noise_beta: Scalar | None = None,
+    keep_elites: int = 0,
+    include_mean: bool = False,
+    popsize_decay: Scalar | None = None,
+    lower: Any = None,
+    upper: Any = None,
+) -> Strategy:
+    """DOC"""
+    static = {
+        "popsize": options.whole("popsize", popsize, 4),
+        "elites": options.whole("elites", elites, 2),
+        "keep_elites": options.whole("keep_elites", options.or_default(keep_elites, 0), 0),
+        "include_mean": options.flag("include_mean", include_mean),
+    }
+    _check_counts(**static)
+    numeric = {
+        "smoothing": options.number("smoothing", options.or_default(smoothing, 0.1), 0, 1, ends="[)"),
+        "popsize_decay": options.number("popsize_decay", popsize_decay, 1, ends="[)"),
+    }
+    return Strategy("cem", CEM, static, numeric | planner_options(noise_beta, lower, upper))
