@@ -25,6 +25,10 @@ from jaxes._strategies.constrained.active_ma_es import active_ma_es
 from jaxes._strategies.constrained.constrained_one_plus_one import constrained_one_plus_one
 from jaxes._strategies.constrained.eps_mag_es import eps_mag_es
 from jaxes._strategies.constrained.repair_ma_es import repair_ma_es
+from jaxes._strategies.control.ars import ars
+from jaxes._strategies.control.cem import cem
+from jaxes._strategies.control.mppi import mppi
+from jaxes._strategies.control.shift import shift_plan
 from jaxes._strategies.gradient.open_es import open_es
 from jaxes._strategies.gradient.pgpe import pgpe
 from jaxes._strategies.ma.cmsa_es import cmsa_es
@@ -53,6 +57,7 @@ from jaxes._tools.warm_start import warm_start
 from jaxes._wrappers.bounds import with_bounds
 from jaxes._wrappers.constraints import with_constraints
 from jaxes._wrappers.resampling import with_resampling
+from jaxes._wrappers.spread_limits import with_spread_limits
 
 __all__ = [
     "Binary",
@@ -66,7 +71,9 @@ __all__ = [
     "Stop",
     "Strategy",
     "active_ma_es",
+    "ars",
     "cat_cma_margin",
+    "cem",
     "cholesky_cma_es",
     "cma_es",
     "cma_es_im",
@@ -90,6 +97,7 @@ __all__ = [
     "minimize",
     "minimize_multi",
     "mo_cma_es",
+    "mppi",
     "nsga2",
     "one_plus_one_cma_es",
     "open_es",
@@ -108,6 +116,7 @@ __all__ = [
     "save",
     "scipy_method",
     "sep_cma_es",
+    "shift_plan",
     "snes",
     "value_and_grad",
     "vd_cma",
@@ -115,5 +124,6 @@ __all__ = [
     "with_bounds",
     "with_constraints",
     "with_resampling",
+    "with_spread_limits",
     "xnes",
 ]

@@ -18,6 +18,9 @@ from jaxes._strategies.constrained.active_ma_es import active_ma_es
 from jaxes._strategies.constrained.constrained_one_plus_one import constrained_one_plus_one
 from jaxes._strategies.constrained.eps_mag_es import eps_mag_es
 from jaxes._strategies.constrained.repair_ma_es import repair_ma_es
+from jaxes._strategies.control.ars import ars
+from jaxes._strategies.control.cem import cem
+from jaxes._strategies.control.mppi import mppi
 from jaxes._strategies.gradient.open_es import open_es
 from jaxes._strategies.gradient.pgpe import pgpe
 from jaxes._strategies.ma.cmsa_es import cmsa_es
@@ -84,6 +87,9 @@ _LINES: list[tuple[Callable[..., Strategy], str, str, str]] = [
     (constrained_one_plus_one, "constrained", "O(m d (d + m))", "Arnold and Hansen 2012"),
     (open_es, "continuous", "O(n d)", "Salimans et al. 2017"),
     (pgpe, "continuous", "O(n d)", "Sehnke et al. 2010"),
+    (ars, "continuous", "O(n d)", "Mania et al. 2018"),
+    (cem, "continuous", "O(n d)", "Rubinstein 1999, Pinneri et al. 2020"),
+    (mppi, "continuous", "O(n d)", "Williams et al. 2017"),
     (de, "continuous", "O(n d)", "Storn and Price 1997"),
     (pso, "continuous", "O(n d)", "Clerc and Kennedy 2002"),
     (ga, "continuous", "O(n d)", "Eshelman and Schaffer 1993"),
