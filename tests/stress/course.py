@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 import jaxes
-from jaxes._backend.compile_options import compiled
+from jaxes._backend.compile_options import BRIEF, compiled
 from tests.subjects import kind_of
 
 NEVER = -np.inf
@@ -157,7 +157,7 @@ def _arguments(case, seed, dim, dtype):
 
 def outcomes(name, dtype, case, dim=10, seeds=3, **options):
     """What becomes of a method in a case, for each seed."""
-    drive, es = compiled(_drive, 0, 2), make(name, dim, **options)
+    drive, es = compiled(_drive, 0, 2, preset=BRIEF), make(name, dim, **options)
     with jax.enable_x64(dtype == "float64"):
         return jax.device_get(
             [drive(name, es, dim, *_arguments(case, seed, dim, dtype)) for seed in range(seeds)]
@@ -173,4 +173,4 @@ def side_by_side(name, dtype, cases, dim=4):
     rows = (_arguments(case, seed, dim, dtype) for seed, case in enumerate(cases))
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
     with jax.enable_x64(dtype == "float64"):
-        return jax.device_get(compiled(_drive_all, 0, 2)(name, make(name, dim), dim, *batch))
+        return jax.device_get(compiled(_drive_all, 0, 2, preset=BRIEF)(name, make(name, dim), dim, *batch))
