@@ -131,6 +131,12 @@ def _uncorrelated(method: Method, model: Any, key: Array) -> Any:
     return model
 
 
+def piled_up(points: Array) -> Array:
+    """The coordinates that were clipped: several points have the least value, and several the greatest."""
+    low, high = jnp.min(points, axis=0), jnp.max(points, axis=0)
+    return (low < high) & (jnp.sum(points == low, axis=0) > 1) & (jnp.sum(points == high, axis=0) > 1)
+
+
 @full_precision
 def restrained(method: Method, before: State, model: Any, points: Array) -> Any:
     """`model`, just learned from the caller's `points`, with its spread kept near the region that they cover.
@@ -148,7 +154,7 @@ def restrained(method: Method, before: State, model: Any, points: Array) -> Any:
     old, new = method.std(before.model), method.std(model)
     low, high = jnp.min(points, axis=0), jnp.max(points, axis=0)
     real &= low < high  # a coordinate that the caller holds fixed shows no limits
-    boxed = real & (jnp.sum(points == low, axis=0) > 1) & (jnp.sum(points == high, axis=0) > 1)
+    boxed = real & piled_up(points)
     overgrown = jnp.any(boxed & (old > (high - low) / 2) & (old > first))
     reach = jnp.max(jnp.abs(points - method.mean(before.model)), axis=0)
     most = jnp.maximum(
