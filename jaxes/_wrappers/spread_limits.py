@@ -12,7 +12,7 @@ from jaxes._backend.noise import normal
 from jaxes._backend.tracing import is_traced
 from jaxes._core import options
 from jaxes._core.box import box_options
-from jaxes._core.gaussian import Gaussian
+from jaxes._core.gaussian import Gaussian, piled_up
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
 from jaxes._core.space import SpaceLayout
@@ -23,9 +23,7 @@ from jaxes._math.linalg import norm
 from jaxes._strategies._forms import Diagonal
 
 _THINNEST = 1e-2  # of the floor; a distribution that is thinner in some direction has collapsed
-_DRIFT = (
-    1e6  # between a coordinate's step size and its spread, as limits and learning pull against each other
-)
+_DRIFT = 1e6  # between a coordinate's step size and its spread, as limits and learning pull them apart
 _ROOM = 2  # the factor by which a population is moved inside a limit
 _PROBES = 4
 
@@ -88,7 +86,8 @@ class SpreadLimits(Wrapper):
         sigma, spread = model.inner.sigma, inner.extent(model.inner)[1]
         steps = normal(self._key(model), (_PROBES, self.dim), self.dtype) * self.floor
         # The mean square of their whitened lengths is the sum over the axes of (floor / length of axis)^2.
-        thin = ~(norm(inner.whiten(model.inner, steps / sigma).ravel()) < _PROBES**0.5 / _THINNEST)
+        most = _PROBES * (4 * self.dim + _THINNEST**-2)  # a round distribution at the floor has the sum d
+        thin = ~(norm(inner.whiten(model.inner, steps / sigma).ravel()) < most**0.5)
         return thin | jnp.any((sigma > _DRIFT * spread) | (spread > _DRIFT * sigma))
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
@@ -97,19 +96,23 @@ class SpreadLimits(Wrapper):
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         inner, model = self.inner, model._replace(updates=model.updates + 1)
-        learned = self._limited(super().update(model, sample, fitness))
+        unlimited = super().update(model, sample, fitness)
+        learned = self._limited(unlimited)
         if inner.takes_every_update:  # its members may have come to agree exactly
             collapsed = jnp.any((self.std(learned) == 0) & (self.floor > 0))
             return lazily(collapsed, lambda model: self._limited(self._anew(model)), learned)
         if not isinstance(inner, Gaussian) or isinstance(inner.form, Diagonal):
             return learned
         broken = ~all_finite((inner.must_be_finite(learned.inner), inner.extent(learned.inner)))
+        # `restrained` would undo what clipped points do to the shape, but only at a spread above the ceiling.
+        flattened = inner.flattens and sample.foreign is not None
+        spoiled = broken | (flattened & jnp.any(piled_up(sample.points) & (self.std(unlimited) > self.ceiling)))
 
         def mended(model: Model) -> Model:
-            return select(broken | self._is_degenerate(inner, model), self._limited(self._anew(model)), model)
+            return select(spoiled | self._is_degenerate(inner, model), self._limited(self._anew(model)), model)
 
         gap = max(10, self.dim // self.size)  # so that solving a system costs no more than sampling does
-        return lazily(broken | (model.updates % gap == 0), mended, select(broken, model, learned))
+        return lazily(spoiled | (model.updates % gap == 0), mended, select(broken, model, learned))
 
     def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:
         return self._limited(super().move(model, mean, factor))

@@ -37,7 +37,7 @@ def _check_counts(popsize: int | None, elites: int | None, keep_elites: int, inc
 
 
 class CEM(Planner):
-    widening = Widening(slope_growth=0)
+    widening = Widening(slope_growth=4)
 
     def __init__(
         self,
@@ -47,15 +47,17 @@ class CEM(Planner):
         elites: int | None,
         keep_elites: int,
         include_mean: bool,
+        spread_about: str,
         smoothing: Array,
         popsize_decay: Array | None,
         **shared: Any,
     ) -> None:
         super().__init__(layout, **shared)
-        self.size = popsize or 4 * (elites or 10)
+        self.size = popsize or 4 * (elites or min(max(10, self.dim), 250))
         self.elites = elites or max(2, self.size // 4)
         _check_counts(self.size, self.elites, keep_elites, include_mean)
         self.keep, self.include_mean = keep_elites, include_mean
+        self.about_elites = spread_about == "elites"
         self.rate, self.popsize_decay = 1 - smoothing, popsize_decay
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
@@ -89,7 +91,7 @@ class CEM(Planner):
         weights = valued / jnp.maximum(count, 1)
 
         step = weights @ steps
-        spread = norm((steps - step).T * jnp.sqrt(weights))
+        spread = norm((steps - step if self.about_elites else steps).T * jnp.sqrt(weights))
         rate = self.rate * count / self.elites  # a few elites alone would understate the spread
         learned = Model(
             mean=self.clip(model.mean + self.rate * step),
@@ -123,6 +125,7 @@ def cem(
     popsize: int | None = None,
     elites: int | None = None,
     smoothing: Scalar = 0.1,
+    spread_about: str = "old_mean",
     noise_beta: Scalar | None = None,
     keep_elites: int = 0,
     include_mean: bool = False,
@@ -130,7 +133,40 @@ def cem(
     lower: Any = None,
     upper: Any = None,
 ) -> Strategy:
-    """DOC"""
+    """The cross-entropy method: fit independent Gaussians to the best samples. It has the options of iCEM.
+
+    It narrows within a few generations, which suits sampling control: reset the spread at each control step
+    with `shift_plan`, or give it a floor with `with_spread_limits`. On a fixed problem it needs about as many
+    elites as dimensions, or it converges too early. A generation takes O(popsize d).
+
+    It departs from iCEM in the default of `spread_about`, and in that kept elites and the mean take rows of
+    the population, and are evaluated in every generation. On a long slope its steps grow, as those of `snes`.
+
+    Args:
+        popsize: Samples in a generation, at least 4. By default four times `elites`.
+        elites: The number K of samples to learn from, at least 2. By default a quarter of `popsize`; without
+            that d, but between 10 and 250.
+        smoothing: The share of the old mean and spread in the new ones.
+        spread_about: The point from which the spread of the elites is measured. "elites", their own mean, is
+            the papers' choice; it shrinks the spread on a slope too, and stalls even on a sphere.
+        noise_beta: Noise with the power spectrum 1 / frequency^beta along time, the first axis of each array
+            in x0. 2 gives smooth plans; iCEM takes 0.25 to 3.5. By default the noise is white.
+        keep_elites: How many of the best samples come again in the next generation; 3 of 10 in iCEM.
+        include_mean: Make the mean one of the samples.
+        popsize_decay: Divide the number of samples by this in each generation, down to 2 K; 1.25 in iCEM.
+            The other rows are not `pending.active`. `shift_plan` and `forget_best` restore them.
+        lower, upper: A box to which the samples are clipped, as numbers or by leaf or subtree of x0.
+
+    Example:
+        >>> es = jaxes.cem(noise_beta=2.0, keep_elites=3, lower=-1.0, upper=1.0)
+        >>> state = es.init(jax.random.key(0), jnp.zeros(3), 0.5)
+        >>> state, _ = jaxes.run(es, lambda plan: jnp.sum((plan - 0.5) ** 2), state, 20)
+        >>> bool(jnp.allclose(es.mean(state), 0.5, atol=0.01))
+        True
+
+    References: R. Rubinstein, "The Cross-Entropy Method for Combinatorial and Continuous Optimization", 1999.
+    C. Pinneri et al., "Sample-efficient Cross-Entropy Method for Real-time Planning", 2020.
+    """
     static = {
         "popsize": options.whole("popsize", popsize, 4),
         "elites": options.whole("elites", elites, 2),
@@ -138,6 +174,7 @@ def cem(
         "include_mean": options.flag("include_mean", include_mean),
     }
     _check_counts(**static)
+    static["spread_about"] = options.choice("spread_about", spread_about, ("old_mean", "elites"))
     numeric = {
         "smoothing": options.number("smoothing", options.or_default(smoothing, 0.1), 0, 1, ends="[)"),
         "popsize_decay": options.number("popsize_decay", popsize_decay, 1, ends="[)"),

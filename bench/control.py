@@ -1,0 +1,74 @@
+"""How well each method controls a pendulum, in a loop that clips its plans and never resets the search."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxes
+from bench._timing import show
+
+STEPS, EPISODE, SEEDS = 10_000, 150, range(16)
+POPSIZE, HORIZON, LIMIT, SIGMA0 = 32, 10, 2.0, 1.0
+HANGING = 3.0, 0.0  # the angle from the top, and the speed
+
+
+class Controller(NamedTuple):
+    init: Callable[..., Any]  # key -> state
+    step: Callable[..., Any]  # state, key, costs of plans -> state, clipped plans, costs, widest spread
+
+
+def swing(pendulum: Any, torque: Any) -> tuple[Any, Any]:
+    angle, speed = pendulum
+    speed += 0.05 * (15 * jnp.sin(angle) + 3 * torque)
+    angle += 0.05 * speed
+    return (angle, speed), 1 - jnp.cos(angle) + 0.01 * speed**2 + 0.001 * torque**2
+
+
+def ours(es: jaxes.Strategy) -> Controller:
+    def step(state: Any, _key: Any, costs_of: Any) -> Any:
+        plans, pending = es.ask(state)
+        plans = jnp.clip(plans, -LIMIT, LIMIT)
+        state = es.tell(pending, costs := costs_of(plans), xs=plans)
+        return state, plans, costs, es.std(state).max()
+
+    return Controller(lambda key: es.init(key, jnp.zeros(HORIZON), SIGMA0), step)
+
+
+def evosax() -> Controller:
+    from evosax.algorithms import CMA_ES
+
+    es = CMA_ES(population_size=POPSIZE, solution=jnp.zeros(HORIZON))
+    params = es.default_params.replace(std_init=SIGMA0)
+
+    def step(state: Any, key: Any, costs_of: Any) -> Any:
+        plans, state = es.ask(key, state, params)
+        plans = jnp.clip(plans, -LIMIT, LIMIT)
+        state, _ = es.tell(key, plans, costs := costs_of(plans), state, params)
+        return state, plans, costs, state.std * jnp.sqrt(jnp.diag(state.C).max())
+
+    return Controller(lambda key: es.init(key, jnp.zeros(HORIZON), params), step)
+
+
+def control(controller: Controller, key: Any, steps: int = STEPS) -> tuple[Any, Any]:
+    """The mean cost of an episode, and the widest spread. Each torque of a plan is held for two steps."""
+
+    def step(carry: Any, now: Any) -> Any:
+        state, pendulum = carry
+        pendulum = tuple(jnp.where(now % EPISODE == 0, *pair) for pair in zip(HANGING, pendulum))
+        costs_of = jax.vmap(lambda plan: jax.lax.scan(swing, pendulum, jnp.repeat(plan, 2))[1].sum())
+        state, plans, costs, spread = controller.step(state, jax.random.fold_in(key, now), costs_of)
+        pendulum, cost = swing(pendulum, plans[costs.argmin(), 0])
+        return (state, pendulum), (cost, spread)
+
+    costs, spreads = jax.lax.scan(step, (controller.init(key), HANGING), jnp.arange(steps))[1]
+    return EPISODE * costs.mean(), spreads.max()
+
+
+def row(name: str, controller: Controller, seeds: range = SEEDS, steps: int = STEPS) -> list[Any]:
+    run = jax.jit(lambda key: control(controller, key, steps))
+    costs, spreads = np.array([run(jax.random.key(seed)) for seed in seeds], float).T
+    error = costs.std(ddof=1) / len(costs) ** 0.5
+    return [name, f"{costs.mean():.1f} ± {error:.1f}", f"{costs.max():.1f}", f"{spreads.max():.2g}"]
