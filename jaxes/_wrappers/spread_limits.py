@@ -33,6 +33,10 @@ class Model(NamedTuple):
     updates: Array
 
 
+def _discrete(layout: Layout) -> np.ndarray:
+    return layout.space.discrete if isinstance(layout, SpaceLayout) else np.zeros(layout.dim, bool)
+
+
 def _flat_limits(layout: Layout, floor: Any, ceiling: Any) -> tuple[Any, Any]:
     """Both as flat vectors. Known ones are checked."""
     with np.errstate(over="ignore"):
@@ -40,13 +44,9 @@ def _flat_limits(layout: Layout, floor: Any, ceiling: Any) -> tuple[Any, Any]:
     if not is_traced((low, high)) and np.any(low > high):
         i = int(np.argmax(low > high))
         raise ValueError(f"floor must not be above ceiling, but coordinate {i} has {low[i]} and {high[i]}.")
-    if isinstance(layout, SpaceLayout):
-        if (discrete := layout.space.discrete).all():
-            raise ValueError(
-                "with_spread_limits acts on real numbers, but there are none; set a margin instead."
-            )
-        low, high = jnp.where(discrete, 0, low), jnp.where(discrete, jnp.inf, high)
-    return low, high
+    if (discrete := _discrete(layout)).all():
+        raise ValueError("with_spread_limits acts on real numbers, but there are none; set a margin instead.")
+    return jnp.where(discrete, 0, low), jnp.where(discrete, jnp.inf, high)
 
 
 class SpreadLimits(Wrapper):
@@ -54,6 +54,7 @@ class SpreadLimits(Wrapper):
 
     def __init__(self, layout: Layout, *, inner: Method, floor: Any, ceiling: Any) -> None:
         super().__init__(layout, inner)
+        inner.require("move")
         self.floor, self.ceiling = map(self.constant, _flat_limits(layout, floor, ceiling))
 
     @classmethod
@@ -62,12 +63,6 @@ class SpreadLimits(Wrapper):
 
     def _key(self, model: Model) -> Array:
         return jax.random.fold_in(typed_key(np.zeros(2, np.uint32)), model.updates)
-
-    def _anew(self, model: Model) -> Model:
-        """The method, begun again at its mean and spread."""
-        spread = jnp.clip(self.inner.extent(model.inner)[1], self.floor, self.ceiling)
-        inner = self.inner.start(self._key(model), self.mean(model), spread)
-        return model._replace(inner=jax.tree.map(lambda new, old: new.astype(old.dtype), inner, model.inner))
 
     def _limited(self, model: Model) -> Model:
         spread = self.std(model)
@@ -81,14 +76,30 @@ class SpreadLimits(Wrapper):
         factor = jnp.where((spread > 0) & (wanted != spread), wanted / jnp.where(spread > 0, spread, 1), 1)
         return super().move(model, None, factor)
 
+    def _restarted(self, model: Model) -> Model:
+        """The method, begun again at its mean and spread. Discrete variables get steps of 1."""
+        spread = jnp.where(_discrete(self.layout), 1, jnp.clip(self.std(model), self.floor, self.ceiling))
+        inner = self.inner.start(self._key(model), self.mean(model), spread)
+        inner = jax.tree.map(lambda new, old: new.astype(old.dtype), inner, model.inner)
+        return self._limited(model._replace(inner=inner))
+
+    def _is_broken(self, model: Model) -> Array:
+        return ~all_finite((self.inner.must_be_finite(model.inner), self.extent(model)))
+
     def _is_degenerate(self, inner: Gaussian, model: Model) -> Array:
         """Whether the covariance matrix has come to undo the limits, which see only its diagonal."""
-        sigma, spread = model.inner.sigma, inner.extent(model.inner)[1]
+        sigma, spread = model.inner.sigma, self.extent(model)[1]
         steps = normal(self._key(model), (_PROBES, self.dim), self.dtype) * self.floor
         # The mean square of their whitened lengths is the sum over the axes of (floor / length of axis)^2.
         most = _PROBES * (4 * self.dim + _THINNEST**-2)  # a round distribution at the floor has the sum d
         thin = ~(norm(inner.whiten(model.inner, steps / sigma).ravel()) < most**0.5)
         return thin | jnp.any((sigma > _DRIFT * spread) | (spread > _DRIFT * sigma))
+
+    def _is_flattened(self, inner: Gaussian, unlimited: Model, sample: Sample) -> Array | bool:
+        """Whether clipped points press it against the ceiling. Without one, `restrained` mends its shape."""
+        if not inner.flattens or sample.foreign is None:
+            return False
+        return jnp.any(piled_up(sample.points) & (self.std(unlimited) > self.ceiling))
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         inner = self.inner.start(key, mean, jnp.clip(sigma, self.floor, self.ceiling))
@@ -99,20 +110,18 @@ class SpreadLimits(Wrapper):
         unlimited = super().update(model, sample, fitness)
         learned = self._limited(unlimited)
         if inner.takes_every_update:  # its members may have come to agree exactly
-            collapsed = jnp.any((self.std(learned) == 0) & (self.floor > 0))
-            return lazily(collapsed, lambda model: self._limited(self._anew(model)), learned)
-        if not isinstance(inner, Gaussian) or isinstance(inner.form, Diagonal):
+            return lazily(jnp.any((self.std(learned) == 0) & (self.floor > 0)), self._restarted, learned)
+        has_matrix = isinstance(inner, Gaussian) and not isinstance(inner.form, Diagonal)
+        if self.objectives > 1 or not (has_matrix or isinstance(self.layout, SpaceLayout)):
             return learned
-        broken = ~all_finite((inner.must_be_finite(learned.inner), inner.extent(learned.inner)))
-        # `restrained` would undo what clipped points do to the shape, but only at a spread above the ceiling.
-        flattened = inner.flattens and sample.foreign is not None
-        spoiled = broken | (flattened & jnp.any(piled_up(sample.points) & (self.std(unlimited) > self.ceiling)))
-
-        def mended(model: Model) -> Model:
-            return select(spoiled | self._is_degenerate(inner, model), self._limited(self._anew(model)), model)
-
-        gap = max(10, self.dim // self.size)  # so that solving a system costs no more than sampling does
-        return lazily(spoiled | (model.updates % gap == 0), mended, select(broken, model, learned))
+        due = self._is_broken(learned)
+        learned = select(due, model, learned)
+        if has_matrix and isinstance(inner, Gaussian):
+            gap = max(10, self.dim // self.size)  # so that solving a system costs no more than sampling does
+            check = model.updates % gap == 0
+            due |= self._is_flattened(inner, unlimited, sample)
+            due |= lazily(check, lambda _: self._is_degenerate(inner, learned), jnp.zeros_like(check))
+        return lazily(due, self._restarted, learned)
 
     def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:
         return self._limited(super().move(model, mean, factor))
