@@ -67,8 +67,28 @@ def control(controller: Controller, key: Any, steps: int = STEPS) -> tuple[Any, 
     return EPISODE * costs.mean(), spreads.max()
 
 
-def row(name: str, controller: Controller, seeds: range = SEEDS, steps: int = STEPS) -> list[Any]:
-    run = jax.jit(lambda key: control(controller, key, steps))
-    costs, spreads = np.array([run(jax.random.key(seed)) for seed in seeds], float).T
+def row(name: str, controller: Controller) -> list[Any]:
+    run = jax.jit(lambda key: control(controller, key))
+    costs, spreads = np.array([run(jax.random.key(seed)) for seed in SEEDS], float).T
     error = costs.std(ddof=1) / len(costs) ** 0.5
     return [name, f"{costs.mean():.1f} ± {error:.1f}", f"{costs.max():.1f}", f"{spreads.max():.2g}"]
+
+
+LIMITED = jaxes.with_spread_limits
+STRATEGIES = {
+    "cma_es()": jaxes.cma_es(popsize=POPSIZE),
+    "cma_es(), floor 0.3, ceiling 4": LIMITED(jaxes.cma_es(popsize=POPSIZE), 0.3, 4.0),
+    "cem()": jaxes.cem(popsize=POPSIZE),
+    "cem(), floor 1": LIMITED(jaxes.cem(popsize=POPSIZE), 1.0),
+    "cem(noise_beta=2), floor 1": LIMITED(jaxes.cem(popsize=POPSIZE, noise_beta=2.0), 1.0),
+    "mppi()": jaxes.mppi(popsize=POPSIZE),
+    "mppi(noise_beta=2)": jaxes.mppi(popsize=POPSIZE, noise_beta=2.0),
+}
+
+if __name__ == "__main__":
+    controllers = {"evosax's CMA-ES": evosax()} | {name: ours(es) for name, es in STRATEGIES.items()}
+    show(
+        f"The cost of an episode, over {STEPS:,} steps and {len(SEEDS)} seeds. Target: at most evosax's",
+        ["method", "mean and standard error", "worst seed", "widest spread"],
+        (row(*entry) for entry in controllers.items()),
+    )

@@ -53,7 +53,7 @@ class CEM(Planner):
         **shared: Any,
     ) -> None:
         super().__init__(layout, **shared)
-        self.size = popsize or 4 * (elites or min(max(10, self.dim), 250))
+        self.size = popsize or 4 * (elites or min(max(10, 2 * self.dim), 250))
         self.elites = elites or max(2, self.size // 4)
         _check_counts(self.size, self.elites, keep_elites, include_mean)
         self.keep, self.include_mean = keep_elites, include_mean
@@ -136,8 +136,8 @@ def cem(
     """The cross-entropy method: fit independent Gaussians to the best samples. It has the options of iCEM.
 
     It narrows within a few generations, which suits sampling control: reset the spread at each control step
-    with `shift_plan`, or give it a floor with `with_spread_limits`. On a fixed problem it needs about as many
-    elites as dimensions, or it converges too early. A generation takes O(popsize d).
+    with `shift_plan`, or give it a floor with `with_spread_limits`. On a fixed problem it needs more
+    elites than dimensions, or it converges too early. A generation takes O(popsize d).
 
     It departs from iCEM in the default of `spread_about`, and in that kept elites and the mean take rows of
     the population, and are evaluated in every generation. On a long slope its steps grow, as those of `snes`.
@@ -145,7 +145,7 @@ def cem(
     Args:
         popsize: Samples in a generation, at least 4. By default four times `elites`.
         elites: The number K of samples to learn from, at least 2. By default a quarter of `popsize`; without
-            that d, but between 10 and 250.
+            that 2 d, but between 10 and 250.
         smoothing: The share of the old mean and spread in the new ones.
         spread_about: The point from which the spread of the elites is measured. "elites", their own mean, is
             the papers' choice; it shrinks the spread on a slope too, and stalls even on a sphere.
