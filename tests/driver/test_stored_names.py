@@ -33,6 +33,7 @@ OTHERS = {
     "with-bounds": jaxes.with_bounds(jaxes.snes(), -9, 9),
     "with-constraints": jaxes.with_constraints(jaxes.one_plus_one_cma_es(), ineq=sphere),
     "with-resampling": jaxes.with_resampling(jaxes.snes()),
+    "with-spread-limits": jaxes.with_spread_limits(jaxes.snes(), 0.1),
     "coordinates": coordinates(),
     "quasi-newton": quasi_newton(),
     "sqp": sqp(),

@@ -30,6 +30,7 @@ WRAPPED = {
     "with-constraints": ("cma-es", lambda es: jaxes.with_constraints(es, ineq=far_wall)),
     "with-resampling": ("fm-nes", jaxes.with_resampling),
     "with-bounds": ("cma-es", lambda es: jaxes.with_bounds(es, -1.0, {"w": 2.5, "b": None})),
+    "with-spread-limits": ("cma-es", lambda es: jaxes.with_spread_limits(es, 1e-5, {"w": 0.6, "b": None})),
 }
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

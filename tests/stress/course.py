@@ -69,8 +69,10 @@ def make(name, dim, **options):
         options = {"popsize": 10} | options
     elif kind == "constrained":
         options |= {"ineq": _at_least_one} if hasattr(factory(), "ineq") else {"eq": _two}
-    elif name == "open-es":  # it learns no step size
+    elif name in ("open-es", "ars"):  # these learn no step size
         options = {"sigma_schedule": _shrinking} | options
+    elif name == "mppi":
+        options = {"sigma_decay": 0.995, "normalize": True} | options
     return factory(**options)
 
 

@@ -20,8 +20,8 @@ USUAL = {("cma-es", "float32"), ("xnes", "float32"), ("one-plus-one-cma-es", "fl
 
 # Where a method's model cannot fit the problem, it need only stay finite. docs/statuses.md has the same list.
 _AXES = "its covariance is diagonal, or has one long axis besides"
-_NO_SCALE = {"open-es": "it never learns its step size"}
-_NO_ROTATION = dict.fromkeys(("snes", "sep-cma-es", "vd-cma", "cr-fm-nes", "pgpe"), _AXES)
+_NO_SCALE = dict.fromkeys(("open-es", "ars", "mppi"), "it never learns its step size")
+_NO_ROTATION = dict.fromkeys(("snes", "sep-cma-es", "vd-cma", "cr-fm-nes", "pgpe", "cem"), _AXES)
 _NO_ROTATION |= _NO_SCALE | {"sa-es": "it learns no shape"}
 EXEMPT = {
     "condition 1e6": _NO_ROTATION,
@@ -98,7 +98,7 @@ def test_a_slope_is_reported_as_diverging_if_the_steps_can_grow(name, dtype):
             assert one.verdict == Status.RUNNING
             assert one.lowest < -steps / 10
             np.testing.assert_array_equal(*one.spreads)
-        elif name == "open-es":  # its steps shrink with its schedule, at last to below a rounding of float32
+        elif name in _NO_SCALE:  # its steps shrink with its schedule, at last to below a rounding of float32
             assert one.verdict in (CONVERGED if dtype == "float32" else [Status.RUNNING])
             assert one.lowest < -300
         else:
@@ -161,7 +161,7 @@ def test_a_huge_sigma0_solves_unless_the_values_overflow(name, dtype):
             assert (one.verdict, one.lowest) == (Status.STAGNATION, 90)
         elif overflows and "one-plus-one" not in name:  # a (1+1) strategy shrinks its steps at each failure
             assert (one.verdict, one.lowest) == (Status.NO_VALUE, np.inf)
-        elif name == "open-es":  # its steps shrink only with its schedule
+        elif name in _NO_SCALE:  # its steps shrink only with its schedule
             assert one.verdict == Status.RUNNING
             assert one.lowest < 1e10
         else:
@@ -183,7 +183,7 @@ def test_the_units_do_not_change_the_count(name, dtype):
 
     units = 2.0**-40, 2.0**40  # about 1e-12 and 1e12, but they round alike, so that chance plays no part
     # With a target out of reach the stop rules end the run, which for these takes a random time.
-    for target in (1e-8,) if name == "open-es" or kind_of(name) == "constrained" else (1e-8, -1):
+    for target in (1e-8,) if name in _NO_SCALE or kind_of(name) == "constrained" else (1e-8, -1):
         assert [count(unit, target) for unit in units] == pytest.approx([count(1, target)] * 2, rel=0.15)
 
 

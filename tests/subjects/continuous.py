@@ -16,6 +16,10 @@ def shrinking(step):
 
 
 def subject(factory):
-    if factory is jaxes.open_es:  # it learns no step size
+    by_rank = factory not in (jaxes.ars, jaxes.mppi)
+    if factory in (jaxes.open_es, jaxes.ars):  # these learn no step size
         factory = functools.partial(factory, sigma_schedule=shrinking)
-    return Subject(factory, {"w": np.array([[1.0, -1.0], [2.0, 0.0]]), "b": np.array(1.0)}, 0.7, fun, 1e-6)
+    elif factory is jaxes.mppi:
+        factory = functools.partial(factory, popsize=40, sigma_decay=0.98, normalize=True)
+    x0 = {"w": np.array([[1.0, -1.0], [2.0, 0.0]]), "b": np.array(1.0)}
+    return Subject(factory, x0, 0.7, fun, 1e-6, by_rank=by_rank)
