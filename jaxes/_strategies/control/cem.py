@@ -17,13 +17,18 @@ from jaxes._math.ranks import rank
 from jaxes._strategies.control._base import Planner, planner_options, with_points
 from jaxes._strategies.control._time import shifted
 
+_TELLING = 16  # values; by chance, so many are all above as many others once in 6e8 times
+
 
 class Model(NamedTuple):
     mean: Array  # (d,)
     sigma: Array  # (d,)
     kept: Array  # (keep_elites, d), the best points of the last generation
     known: Array  # likewise; the entries of `kept` that hold. The others are drawn.
-    updates: Array  # since the objective last changed
+    updates: Array  # since the caller last said that the objective has changed
+    sigma0: Array  # (d,)
+    worst: Array  # of the last generation's values; +inf if they say nothing about the next
+    held: Array  # whether the objective has changed unannounced, so that sigma0 is a floor
 
 
 def _check_counts(popsize: int | None, elites: int | None, keep_elites: int, include_mean: bool) -> None:
@@ -48,6 +53,7 @@ class CEM(Planner):
         keep_elites: int,
         include_mean: bool,
         spread_about: str,
+        hold_spread: bool,
         smoothing: Array,
         popsize_decay: Array | None,
         **shared: Any,
@@ -57,12 +63,20 @@ class CEM(Planner):
         self.elites = elites or max(2, self.size // 4)
         _check_counts(self.size, self.elites, keep_elites, include_mean)
         self.keep, self.include_mean = keep_elites, include_mean
-        self.about_elites = spread_about == "elites"
+        self.about_elites, self.hold_spread = spread_about == "elites", hold_spread
         self.rate, self.popsize_decay = 1 - smoothing, popsize_decay
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
-        kept = self.zeros(self.keep, self.dim)
-        return Model(self.clip(mean), sigma, kept, jnp.zeros(kept.shape, bool), jnp.zeros((), jnp.int32))
+        return Model(
+            mean=self.clip(mean),
+            sigma=sigma,
+            kept=self.zeros(self.keep, self.dim),
+            known=jnp.zeros((self.keep, self.dim), bool),
+            updates=jnp.zeros((), jnp.int32),
+            sigma0=sigma,
+            worst=self.constant(jnp.inf),
+            held=jnp.array(False),
+        )
 
     def cost(self, model: Model) -> Array | int:
         if self.popsize_decay is None:
@@ -93,25 +107,41 @@ class CEM(Planner):
         step = weights @ steps
         spread = norm((steps - step if self.about_elites else steps).T * jnp.sqrt(weights))
         rate = self.rate * count / self.elites  # a few elites alone would understate the spread
-        learned = Model(
+        learned = model._replace(
             mean=self.clip(model.mean + self.rate * step),
             sigma=self.usable((1 - rate) * model.sigma + rate * spread),
             kept=sample.points[best[: self.keep]],
             known=jnp.broadcast_to(valued[: self.keep, None], model.known.shape),
             updates=model.updates + 1,
         )
+        if self.hold_spread and sample.foreign is not None:
+            learned = self._watched(learned, fitness)
         if self.popsize_decay is None:
             return learned
         # The core skips a generation of equal values, but inactive rows hide one from it.
         return select(jnp.all((fitness == fitness[0]) | ~active_rows(sample)), model, learned)
 
+    def _watched(self, model: Model, fitness: Array) -> Model:
+        """Hold the spread from the first generation whose values are all above those of the one before."""
+        valued = fitness < jnp.inf
+        telling = jnp.sum(valued) >= _TELLING
+        held = model.held | (telling & (jnp.min(fitness) > model.worst))
+        return model._replace(
+            sigma=jnp.where(held, jnp.maximum(model.sigma, model.sigma0), model.sigma),
+            worst=jnp.where(telling, jnp.max(jnp.where(valued, fitness, -jnp.inf)), jnp.inf),
+            held=held,
+        )
+
+    def _released(self, model: Model) -> Model:
+        return model._replace(worst=jnp.full_like(model.worst, jnp.inf), held=jnp.zeros_like(model.held))
+
     def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:
         if mean is not None:  # the old elites would draw it back
-            model = model._replace(known=jnp.zeros_like(model.known))
+            model = self._released(model)._replace(known=jnp.zeros_like(model.known))
         return super().move(model, mean, factor)
 
     def forget(self, model: Model) -> Model:
-        return model._replace(updates=jnp.zeros_like(model.updates))
+        return self._released(model)._replace(updates=jnp.zeros_like(model.updates))
 
     def with_shifted_elites(self, model: Model, before: Model) -> Model:
         """`model` with the elites of `before`, one time step later. Their last action is drawn anew."""
@@ -130,6 +160,7 @@ def cem(
     keep_elites: int = 0,
     include_mean: bool = False,
     popsize_decay: Scalar | None = None,
+    hold_spread: bool = True,
     lower: Any = None,
     upper: Any = None,
 ) -> Strategy:
@@ -139,8 +170,8 @@ def cem(
     with `shift_plan`, or give it a floor with `with_spread_limits`. On a fixed problem it needs more
     elites than dimensions, or it converges too early. A generation takes O(popsize d).
 
-    It departs from iCEM in the default of `spread_about`, and in that kept elites and the mean take rows of
-    the population, and are evaluated in every generation. On a long slope its steps grow, as those of `snes`.
+    It departs from iCEM in the defaults of `spread_about` and `hold_spread`. Kept elites and the mean take
+    rows of the population in every generation. On a long slope its steps grow, as those of `snes` do.
 
     Args:
         popsize: Samples in a generation, at least 4. By default four times `elites`.
@@ -155,6 +186,9 @@ def cem(
         include_mean: Make the mean one of the samples.
         popsize_decay: Divide the number of samples by this in each generation, down to 2 K; 1.25 in iCEM.
             The other rows are not `pending.active`. `shift_plan` and `forget_best` restore them.
+        hold_spread: Keep a loop with `tell(xs=)` from collapsing if its objective changes without
+            `shift_plan` or `forget_best`: once all values of a generation, 16 or more, are above all of the
+            one before, sigma0 is a floor until one of those calls.
         lower, upper: A box to which the samples are clipped, as numbers or by leaf or subtree of x0.
 
     Example:
@@ -174,6 +208,7 @@ def cem(
         "include_mean": options.flag("include_mean", include_mean),
     }
     _check_counts(**static)
+    static["hold_spread"] = options.flag("hold_spread", hold_spread)
     static["spread_about"] = options.choice("spread_about", spread_about, ("old_mean", "elites"))
     numeric = {
         "smoothing": options.number("smoothing", options.or_default(smoothing, 0.1), 0, 1, ends="[)"),
