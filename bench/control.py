@@ -79,9 +79,11 @@ STRATEGIES = {
     "cma_es()": jaxes.cma_es(popsize=POPSIZE),
     "cma_es(), floor 0.3, ceiling 4": LIMITED(jaxes.cma_es(popsize=POPSIZE), 0.3, 4.0),
     "cem()": jaxes.cem(popsize=POPSIZE),
-    "cem(), floor 1": LIMITED(jaxes.cem(popsize=POPSIZE), 1.0),
-    "cem(noise_beta=2), floor 1": LIMITED(jaxes.cem(popsize=POPSIZE, noise_beta=2.0), 1.0),
+    "cem(noise_beta=2)": jaxes.cem(popsize=POPSIZE, noise_beta=2.0),
+    "cem(hold_spread=False)": jaxes.cem(popsize=POPSIZE, hold_spread=False),
+    "cem(hold_spread=False), floor 1": LIMITED(jaxes.cem(popsize=POPSIZE, hold_spread=False), 1.0),
     "mppi()": jaxes.mppi(popsize=POPSIZE),
+    "mppi(temperature=0.1)": jaxes.mppi(popsize=POPSIZE, temperature=0.1),
     "mppi(noise_beta=2)": jaxes.mppi(popsize=POPSIZE, noise_beta=2.0),
 }
 

@@ -128,7 +128,13 @@ class SpreadLimits(Wrapper):
 
     def refresh(self, model: Model) -> Model:
         fresh = super().refresh(model)
-        return model if fresh is model else self._limited(fresh)
+        if fresh is model:
+            return model
+        fresh = self._limited(fresh)
+        if not isinstance(self.layout, SpaceLayout):
+            return fresh
+        broken = self._is_broken(fresh)  # its matrix is out of the reach of `_is_degenerate`
+        return lazily(broken, self._restarted, select(broken, model, fresh))
 
 
 def with_spread_limits(strategy: Strategy, floor: Any = None, ceiling: Any = None) -> Strategy:
@@ -138,9 +144,10 @@ def with_spread_limits(strategy: Strategy, floor: Any = None, ceiling: Any = Non
     from `init` on, and for `replace` too. With a floor, a search no longer converges: read its mean.
 
     A covariance matrix can also collapse across the coordinates. So a method for real numbers that learns
-    one begins again, at its mean and spread, when some axis is shorter than about 1% of the floor. The
-    members of `de`, `pso` and `ga` are stretched to twice the floor, or half the ceiling, when they pass a
-    limit, and then evaluated again. Discrete and fixed variables are left alone.
+    one begins again, at its mean and spread, when some axis is shorter than about 1% of the floor; one for
+    mixed spaces does so only when it would break down. The members of `de`, `pso` and `ga` are stretched to
+    twice the floor, or half the ceiling, when they pass a limit, and then evaluated again. Discrete and fixed
+    variables are left alone. A method that remembers values still needs `forget_best` after a change.
 
     Args:
         strategy: The strategy to wrap.

@@ -143,6 +143,9 @@ class CEM(Planner):
     def forget(self, model: Model) -> Model:
         return self._released(model)._replace(updates=jnp.zeros_like(model.updates))
 
+    def must_be_finite(self, model: Model) -> Any:
+        return model.mean, model.sigma
+
     def with_shifted_elites(self, model: Model, before: Model) -> Model:
         """`model` with the elites of `before`, one time step later. Their last action is drawn anew."""
         return model._replace(
