@@ -23,7 +23,8 @@ _TRACING = (
     "fixes shapes or chooses a branch with extend.static."
 )
 _NEEDS = {
-    "move": "replace needs {}.move(self, model, mean, std), which returns the model with these moments.",
+    "move": "replace needs {}.move(self, model, mean, std), which returns the model with these moments. "
+    "So does with_spread_limits.",
     "forget": "forget_best needs {}.forget(self, model), which returns the model without the values in it.",
     "inject": "tell(xs=) needs {}.inject(self, model, points, noise), which returns their noise.",
 }
