@@ -34,6 +34,7 @@ OTHERS = {
     "with-constraints": jaxes.with_constraints(jaxes.one_plus_one_cma_es(), ineq=sphere),
     "with-resampling": jaxes.with_resampling(jaxes.snes()),
     "with-restarts": jaxes.with_restarts(jaxes.snes()),
+    "with-spread-limits": jaxes.with_spread_limits(jaxes.snes(), 0.1),
     "coordinates": coordinates(),
     "quasi-newton": quasi_newton(),
     "sqp": sqp(),
