@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxes._backend.tracing import bind_equation
+
 _GROWING = {"add", "cumprod", "cumsum", "dot_general", "integer_pow", "mul", "reduce_prod", "reduce_sum"}
 _GROWING |= {"square", "sub"}
 _SAME_ON_FLOATS = _GROWING | {
@@ -26,12 +28,6 @@ _NUMPY_GROWING = np.add, np.matmul, np.multiply, np.power, np.square, np.subtrac
 
 def _is_signed(value: Any) -> bool:
     return bool(jnp.issubdtype(jax.typeof(value).dtype, jnp.signedinteger))
-
-
-def _bind(equation: Any, inputs: list[Any], **changes: Any) -> list[Any]:
-    params = {name: changes.get(name, value) for name, value in equation.params.items()}
-    outputs = equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(params))
-    return outputs if equation.primitive.multiple_results else [outputs]
 
 
 class _Interpreter:
@@ -57,7 +53,7 @@ class _Interpreter:
         followed = any(pairs[i][1] is not None for i in places)
         if followed and name == "jit":
             return self.evaluate(equation.params["jaxpr"], pairs)
-        outputs = _bind(equation, inputs)
+        outputs = bind_equation(equation, inputs)
         if not followed or name not in {*_SAME_ON_FLOATS, "convert_element_type"}:
             return [(output, None) for output in outputs]
         for i in places:
@@ -65,7 +61,7 @@ class _Interpreter:
         if name == "convert_element_type":
             floats = inputs
         else:
-            floats = _bind(equation, inputs, preferred_element_type=None, out_dtype=None)
+            floats = bind_equation(equation, inputs, preferred_element_type=None, out_dtype=None)
         return [self._pair(name, *both) for both in zip(outputs, floats)]
 
     def _pair(self, name: str, exact: Any, rounded: Any) -> tuple[Any, Any]:

@@ -33,3 +33,10 @@ def at_top_level() -> bool:
 def x64_is_on() -> bool:
     """Whether JAX computes in float64 in this thread."""
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def bind_equation(equation: Any, inputs: list[Any], **changes: Any) -> list[Any]:
+    """The outputs of an equation of a jaxpr for these inputs, with some of its parameters changed."""
+    params = {name: changes.get(name, value) for name, value in equation.params.items()}
+    outputs = equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(params))
+    return outputs if equation.primitive.multiple_results else [outputs]

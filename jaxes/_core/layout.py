@@ -1,8 +1,11 @@
 """The map between the user's pytrees and the flat vectors that methods see."""
 
+import contextlib
 import dataclasses
+import itertools
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,7 +16,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxes._backend.memory import check_dimension
 from jaxes._backend.tracing import is_key, is_traced
-from jaxes._core.parameters import Fixed, find_parameters, is_array, is_from
+from jaxes._core.parameters import Fixed, find_parameters, is_array, is_from, is_inexact
 
 
 def _is_numbers(node: Any) -> bool:
@@ -139,9 +142,8 @@ class Layout:
     @property
     def fixed(self) -> dict[str, Fixed]:
         """The arrays that are left alone, by their paths in x0."""
-        arrays = {position: leaf for position, leaf in self.others if isinstance(leaf, Fixed)}
-        places = jax.tree.leaves_with_path(self.treedef.unflatten(range(self.treedef.num_leaves)))
-        return {jax.tree_util.keystr(path): arrays[place] for path, place in places if place in arrays}
+        paths = self._all_paths()
+        return {paths[position]: leaf for position, leaf in self.others if isinstance(leaf, Fixed)}
 
     @property
     def needs_host(self) -> bool:
@@ -154,10 +156,12 @@ class Layout:
         Leaves that are left alone are None here, so that the result can pass through `jit` and `vmap`;
         `complete` puts them back.
         """
-        leaves, end = [], 0
-        for shape, dtype in zip(self.shapes, self.dtypes):
-            start, end = end, end + math.prod(shape)
-            leaves.append(flat[..., start:end].reshape(flat.shape[:-1] + shape).astype(dtype))
+        leaves = zip(self.places, self.shapes, self.dtypes)
+        return self.assemble([flat[..., at].reshape(flat.shape[:-1] + s).astype(t) for at, s, t in leaves])
+
+    def assemble(self, arrays: list[Any]) -> Any:
+        """The searched arrays in the structure of x0, as `unravel` returns them."""
+        leaves = list(arrays)
         for position, _ in self.others:
             leaves.insert(position, None)
         return self.treedef.unflatten(leaves)
@@ -204,6 +208,14 @@ class Layout:
 
     def broadcast(self, value: Any, name: str, missing: float = math.nan) -> Array:
         """A flat vector from one number, or from numbers by leaf or by subtree. None is `missing`."""
+        xp = _namespace(value)
+        items = self.by_leaf(value, name, missing)
+        with self._matching(name):
+            parts = [xp.broadcast_to(xp.asarray(x, self.dtype), s) for x, s in zip(items, self.shapes)]
+        return xp.concatenate([part.ravel() for part in parts])
+
+    def by_leaf(self, value: Any, name: str, missing: float = math.nan) -> list[Any]:
+        """What `broadcast` has for each searched array, as the user gave it."""
         positions = self.treedef.unflatten(range(self.treedef.num_leaves))
         values: dict[int, Any] = {}
 
@@ -224,20 +236,60 @@ class Layout:
                 for pair in zip(top.flatten_up_to(item), top.flatten_up_to(subtree)):
                     descend(*pair)
 
-        xp = _namespace(value)
-        try:
+        with self._matching(name):
             descend(value, positions)
-            items = self._searched([values[i] for i in sorted(values)])
-            items = [
-                [missing if v is None else v for v in x] if type(x) in (list, tuple) else x for x in items
-            ]
-            parts = [xp.broadcast_to(xp.asarray(x, self.dtype), s) for x, s in zip(items, self.shapes)]
+        items = self._searched([values[i] for i in sorted(values)])
+        return [[missing if v is None else v for v in x] if type(x) in (list, tuple) else x for x in items]
+
+    def frozen(self, x0: Any, chosen: list[bool]) -> "Layout":
+        """The layout in which the `chosen` ones of the searched arrays are left alone, as they are in `x0`."""
+        leaves = list(enumerate(self.treedef.flatten_up_to(as_arrays(x0))))
+        others, shapes, dtypes = dict(self.others), [], []
+        for (position, leaf), shape, dtype, freeze in zip(
+            self._searched(leaves), self.shapes, self.dtypes, chosen
+        ):
+            if freeze:
+                with jax.ensure_compile_time_eval():  # JAX's, which a tracer can index
+                    others[position] = Fixed(jnp.asarray(leaf, dtype if is_inexact(leaf) else None))
+            else:
+                shapes.append(shape)
+                dtypes.append(dtype)
+        return Layout(self.treedef, tuple(shapes), tuple(dtypes), tuple(sorted(others.items())), self.dtype)
+
+    @property
+    def places(self) -> list[slice]:
+        """Where each searched array lies in a flat point."""
+        ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    @property
+    def paths(self) -> list[str]:
+        """Those of the searched arrays in x0."""
+        return self._searched(self._all_paths())
+
+    def _all_paths(self) -> list[str]:
+        places = jax.tree.leaves_with_path(self.treedef.unflatten(range(self.treedef.num_leaves)))
+        return [jax.tree_util.keystr(path) for path, _ in places]
+
+    def with_digits_of(self, precise: Array, flat: Array) -> Array:
+        """`flat`, but `precise` where that is what a narrow leaf, such as one in bfloat16, shows of it."""
+        if all(dtype == self.dtype for dtype in self.dtypes):
+            return flat
+        # Without the barrier, XLA may skip a rounding that is widened again.
+        narrow = [
+            jax.lax.optimization_barrier(precise[s].astype(t)) for s, t in zip(self.places, self.dtypes)
+        ]
+        return jnp.where(jnp.concatenate([part.astype(self.dtype) for part in narrow]) == flat, precise, flat)
+
+    @contextlib.contextmanager
+    def _matching(self, name: str) -> Iterator[None]:
+        try:
+            yield
         except (ValueError, TypeError) as error:
             shapes = self.shapes[0] if len(self.shapes) == 1 else self.shapes
             raise ValueError(
                 f"{name} must be one number, or match x0 leaf by leaf; x0 has the shape {shapes}."
             ) from error
-        return xp.concatenate([part.ravel() for part in parts])
 
     def _searched(self, leaves: list[Any]) -> list[Any]:
         left_alone = {position for position, _ in self.others}

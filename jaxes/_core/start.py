@@ -1,5 +1,6 @@
 """Reading what a search starts from: the key, x0 and sigma0."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxes._backend.tracing import is_key, is_traced
 from jaxes._core.layout import Layout, as_arrays
-from jaxes._core.options import or_default
+from jaxes._core.options import or_default, warn
 
 KEY_IMPL = "threefry2x32"  # the only generator of JAX that gives a trial the same numbers in any batch
 
@@ -47,8 +48,50 @@ def read_sigma(layout: Layout, value: Any, name: str) -> Array:
     with np.errstate(over="ignore"):
         sigma = layout.broadcast(value, name)
     if not is_traced(sigma) and not np.all(np.isfinite(sigma) & (sigma > 0)):
-        raise ValueError(f"{name} must be positive and finite in {layout.dtype}, not {value!r}.")
+        hint = " At the start, 0 freezes a whole leaf of a pytree, but not single entries or all of it."
+        raise ValueError(
+            f"{name} must be positive and finite in {layout.dtype}, not {value!r}.{hint * bool(0 in sigma)}"
+        )
     return sigma
+
+
+def frozen_by(sigma: Any, layout: Layout, x0: Any, name: str) -> Layout:
+    """The layout of `x0` without the arrays whose step size is known to be 0, if any others are left."""
+    chosen = [not is_traced(item) and not np.any(item) for item in layout.by_leaf(sigma, name)]
+    left = sum(math.prod(shape) for shape, freeze in zip(layout.shapes, chosen) if not freeze)
+    return layout.frozen(x0, chosen) if any(chosen) and left else layout
+
+
+def frozen_alike(first: Layout, layout: Layout, x0: Any) -> tuple[Layout, Any]:
+    """The layout and flat mean of a further start, with those arrays frozen that are in the `first`."""
+    fixed = first.fixed
+    frozen = layout.frozen(x0, [path in fixed for path in layout.paths])
+    for path in fixed.keys() & set(layout.paths):
+        if not np.array_equal(frozen.fixed[path].array, fixed[path].array):
+            raise ValueError(
+                f"A sigma0 of 0 freezes x0{path} for all runs, so it must be the same in every start."
+            )
+    return frozen, read_mean(frozen, x0, "x0")
+
+
+def check_resolution(layout: Layout, mean: Any, sigma: Any, name: str) -> None:
+    """Warn of an array that rounds its steps away. If no coordinate can move, the status says so."""
+    if is_traced((mean, sigma)) or layout.dtypes == (layout.dtype,):
+        return
+    with np.errstate(over="ignore"):
+        moved = mean + sigma
+        for leaf, (place, dtype) in enumerate(zip(layout.places, layout.dtypes)):
+            lost = moved[place].astype(dtype) == mean[place].astype(dtype)
+            # In the precision of the search, a method may widen the steps of single coordinates.
+            if lost.any() and (lost.all() if dtype == layout.dtype else lost.mean() > 0.5):
+                if np.any(moved != mean):
+                    needed = float(jnp.finfo(dtype).eps) * np.median(np.abs(mean[place][lost]))
+                    warn(
+                        f"{name} is too small for x0{layout.paths[leaf]}: in {dtype}, such a step leaves "
+                        f"{lost.mean():.0%} of its entries as they are. Pass at least {needed:.1g} for it, "
+                        "give it a wider dtype, or pass 0 to freeze it."
+                    )
+                return
 
 
 def read_start(
@@ -59,10 +102,13 @@ def read_start(
         return space.start(x0, sigma0, dtype)
     if x0 is None:
         raise ValueError("x0 is missing; pass a start, such as an array, a list or a pytree of arrays.")
-    layout = Layout.of(x0, dtype, all_arrays)
+    layout = frozen_by(or_default(sigma0, 1.0), Layout.of(x0, dtype, all_arrays), x0, "sigma0")
     if traced := [path for path, fixed in layout.fixed.items() if is_traced(fixed.array)]:
         raise TypeError(
-            f"x0{traced[0]} is not a parameter, so the state keeps it as a constant, but here it is traced. "
-            "Call init outside jit and vmap, or pass the parameters alone as x0 and the rest through args."
+            f"x0{traced[0]} is frozen or not a parameter, so the state keeps it as a constant, but here it is "
+            "traced. Call init outside jit and vmap, or pass what is searched as x0 and the rest through args."
         )
-    return layout, read_mean(layout, x0, "x0"), read_sigma(layout, or_default(sigma0, 1.0), "sigma0")
+    mean, sigma = read_mean(layout, x0, "x0"), read_sigma(layout, or_default(sigma0, 1.0), "sigma0")
+    if sigma0 is not None:
+        check_resolution(layout, mean, sigma, "sigma0")
+    return layout, mean, sigma

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxes._backend.noise import normal
+from jaxes._math.linalg import norm
 from jaxes._math.ranks import rank
 
 HELD_NUMBERS = 2**24  # a population with more numbers than this is drawn in slices
@@ -21,6 +22,11 @@ HELD_NUMBERS = 2**24  # a population with more numbers than this is drawn in sli
 def rows_at_once(dim: int) -> int:
     """The rows of a slice."""
     return max(1, HELD_NUMBERS // (2 * dim))
+
+
+def equal_slices(size: int, dim: int) -> int:
+    """The rows of a slice, such that the last one needs little padding."""
+    return -(-size // -(-size // rows_at_once(dim)))
 
 
 def pair_noise(keys: Array, dim: int, dtype: DTypeLike) -> Array:
@@ -49,15 +55,28 @@ def centred_ranks(fitness: Array) -> Array:
     return twice.astype(fitness.dtype) / (2 * (len(fitness) - 1)) - 0.5
 
 
-def centred_values(fitness: Array) -> Array:
-    """The values less their mean. An infinite one counts as the most extreme of the others."""
+def finite_values(fitness: Array) -> Array:
+    """The values, with an infinite one as the most extreme of the others."""
     finite = jnp.isfinite(fitness)
     low, high = (
         jnp.min(fitness, where=finite, initial=jnp.inf),
         jnp.max(fitness, where=finite, initial=-jnp.inf),
     )
-    values = jnp.where(jnp.any(finite), jnp.clip(fitness, low, high), 0)
+    return jnp.where(jnp.any(finite), jnp.clip(fitness, low, high), 0)
+
+
+def centred_values(fitness: Array) -> Array:
+    """The `finite_values` less their mean."""
+    values = finite_values(fitness)
     return values - jnp.sum(values / len(values))
+
+
+def z_scores(fitness: Array) -> Array:
+    """The `centred_values` over their standard deviation, whatever their scale; 0 if all are equal."""
+    values = finite_values(fitness)
+    centred = centred_values(values - values[0])  # equal values give exactly 0
+    spread = norm(centred) / len(centred) ** 0.5
+    return centred / jnp.where(spread > 0, spread, 1)
 
 
 def pair_weights(utilities: Array) -> Array:

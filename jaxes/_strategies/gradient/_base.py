@@ -21,6 +21,14 @@ from jaxes._math import smoothing
 from jaxes._math.nes import default_even_popsize
 from jaxes._strategies._forms import Diagonal
 
+Shaping = str | Callable[[Array], Array]
+
+_SHAPINGS = {
+    "ranks": smoothing.centred_ranks,
+    "z-scores": smoothing.z_scores,
+    "raw": smoothing.centred_values,
+}
+
 
 class Model(NamedTuple):
     mean: Array  # (d,)
@@ -54,8 +62,9 @@ class GradientEstimator(Gaussian, Sliced):
         popsize: int | None,
         optimizer: Any,
         sigma_schedule: Callable[[Array], Any] | None,
-        shaping: str,
+        shaping: Shaping,
         learning_rate: Array | None,
+        weight_decay: Array | None,
     ) -> None:
         import optax  # here, since it takes as long to import as the rest of the package
 
@@ -67,7 +76,7 @@ class GradientEstimator(Gaussian, Sliced):
         default = optax.adam(options.or_default(learning_rate, 0.2))
         self.optimizer = optax.with_extra_args_support(options.or_default(optimizer, default))
         self.schedule = sigma_schedule
-        self.by_rank = shaping == "ranks"
+        self.shaping, self.weight_decay = shaping, weight_decay
         # The optimiser sees the user's pytree, so that masks and partitions work, but in full precision.
         self.tree = dataclasses.replace(layout, dtypes=(self.dtype,) * len(layout.dtypes))
 
@@ -115,7 +124,16 @@ class GradientEstimator(Gaussian, Sliced):
 
     def utilities(self, fitness: Array) -> Array:
         """What stands for the values in the estimates. It sums to 0."""
-        return (smoothing.centred_ranks if self.by_rank else smoothing.centred_values)(fitness)
+        if isinstance(self.shaping, str):
+            return _SHAPINGS[self.shaping](fitness)
+        shaped = self.shaping(smoothing.finite_values(fitness))
+        if (shape := getattr(shaped, "shape", None)) != fitness.shape:
+            found = f"a {type(shaped).__name__}" if shape is None else f"the shape {shape}"
+            raise ValueError(
+                f"shaping must return an array of shape {fitness.shape} as it gets, not {found}."
+            )
+        utilities = self.constant(shaped)
+        return utilities - jnp.mean(utilities)
 
     def estimates(self, sample: Sample, utilities: Array) -> tuple[Array, Array]:
         """The means of utility times z, and of utility times (z^2 - 1)."""
@@ -137,9 +155,9 @@ class GradientEstimator(Gaussian, Sliced):
         gradient = slope if self.relative else slope / model.sigma
         value = jnp.mean(fitness, where=jnp.isfinite(fitness))
         step, optimizer = self._step(model.optimizer, model.mean, gradient, value)
-        updates = model.updates + 1
+        step, updates = model.sigma * step if self.relative else step, model.updates + 1
         return Model(
-            mean=model.mean + (model.sigma * step if self.relative else step),
+            mean=model.mean + (step if self.weight_decay is None else step - self.weight_decay * model.mean),
             sigma=model.sigma * (self._scheduled(updates) / self._scheduled(model.updates)),
             optimizer=optimizer,
             updates=updates,
@@ -183,7 +201,7 @@ def _check_schedule(schedule: Any) -> None:
 
 
 def shared_options(
-    popsize: Any, optimizer: Any, sigma_schedule: Any, shaping: Any, learning_rate: Any
+    popsize: Any, optimizer: Any, sigma_schedule: Any, shaping: Any, learning_rate: Any, weight_decay: Any
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The static and the numeric options of both methods, checked."""
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -194,10 +212,16 @@ def shared_options(
         raise ValueError("learning_rate is for the default optimiser; give your optimizer its own.")
     if sigma_schedule is not None:
         _check_schedule(sigma_schedule)
+    if not (callable(shaping) or (isinstance(shaping, str) and shaping in _SHAPINGS)):
+        names = ", ".join(map(repr, _SHAPINGS))
+        raise ValueError(f"shaping must be one of {names}, or a function of the values, not {shaping!r}.")
     static = {
         "popsize": options.even_popsize(popsize, 2),
         "optimizer": optimizer,
         "sigma_schedule": sigma_schedule,
-        "shaping": options.choice("shaping", shaping, ("ranks", "raw")),
+        "shaping": shaping,
     }
-    return static, {"learning_rate": options.number("learning_rate", learning_rate)}
+    return static, {
+        "learning_rate": options.number("learning_rate", learning_rate),
+        "weight_decay": options.number("weight_decay", weight_decay, 0, 1, ends="[)"),
+    }

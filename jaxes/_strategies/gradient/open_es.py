@@ -5,13 +5,19 @@ from typing import Any
 
 from jax import Array
 
+from jaxes._core import options
+from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math.paths import Scalar
-from jaxes._strategies.gradient._base import GradientEstimator, Model, shared_options
+from jaxes._strategies.gradient._base import GradientEstimator, Model, Shaping, shared_options
+from jaxes._strategies.gradient._low_rank import LowRankES
 
 
 class OpenES(GradientEstimator):
+    def __init__(self, layout: Layout, *, rank: None, **shared: Any) -> None:
+        super().__init__(layout, **shared)
+
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         slope, _ = self.estimates(sample, self.utilities(fitness))
         return self.descend(model, slope, fitness)
@@ -22,8 +28,10 @@ def open_es(
     popsize: int | None = None,
     optimizer: Any = None,
     sigma_schedule: Callable[[Array], Any] | None = None,
-    shaping: str = "ranks",
+    shaping: Shaping = "ranks",
     learning_rate: Scalar | None = None,
+    weight_decay: Scalar | None = None,
+    rank: int | None = None,
 ) -> Strategy:
     """Gradient descent on the objective smoothed by noise of a set size: for networks and noisy rewards.
 
@@ -39,8 +47,14 @@ def open_es(
             times sigma.
         sigma_schedule: A function of the number of updates, such as an optax schedule. The spread is
             sigma0 * schedule(t) / schedule(0), so a warm-up starts above 0; constant by default.
-        shaping: "ranks" for centred ranks, or "raw" for the values, which estimates the true gradient.
+        shaping: What stands for the values: "ranks", "z-scores", or "raw", which estimates the true
+            gradient. Or a function from the values of a generation to as many numbers; lower is better in
+            both. A missing value counts as the worst of the others.
         learning_rate: For the default optimiser; 0.2 by default.
+        weight_decay: The share of the mean that each update takes away, whatever the optimiser and its rate.
+        rank: Give each matrix noise of this rank; 1 is usual. `run` and `minimize` then multiply by the
+            shared weights and add the low-rank term, so a wide network costs about as much as its inference.
+            The objective stays as it is. Each matrix has one sigma.
 
     Example:
         >>> import optax
@@ -51,8 +65,8 @@ def open_es(
         True
 
     Reference: T. Salimans et al., "Evolution Strategies as a Scalable Alternative to Reinforcement
-    Learning", 2017.
+    Learning", 2017. For `rank`: B. Sarkar et al., "Evolution Strategies at the Hyperscale", 2025.
     """
-    return Strategy(
-        "open-es", OpenES, *shared_options(popsize, optimizer, sigma_schedule, shaping, learning_rate)
-    )
+    static, numeric = shared_options(popsize, optimizer, sigma_schedule, shaping, learning_rate, weight_decay)
+    static["rank"] = options.whole("rank", rank)
+    return Strategy("open-es", OpenES if rank is None else LowRankES, static, numeric)

@@ -12,7 +12,7 @@ from jaxes._core.method import Sample, Widening
 from jaxes._core.strategy import Strategy
 from jaxes._math.linalg import norm
 from jaxes._math.paths import Scalar
-from jaxes._strategies.gradient._base import GradientEstimator, Model, shared_options
+from jaxes._strategies.gradient._base import GradientEstimator, Model, Shaping, shared_options
 
 
 class PGPE(GradientEstimator):
@@ -38,8 +38,9 @@ def pgpe(
     popsize: int | None = None,
     optimizer: Any = None,
     sigma_schedule: Callable[[Array], Any] | None = None,
-    shaping: str = "ranks",
+    shaping: Shaping = "ranks",
     learning_rate: Scalar | None = None,
+    weight_decay: Scalar | None = None,
     sigma_rate: Scalar = 0.1,
     max_change: Scalar = 0.2,
 ) -> Strategy:
@@ -51,15 +52,15 @@ def pgpe(
     all spreads after twelve new best points in a row, unless all have shrunk below sigma0.
 
     Args:
-        popsize, optimizer, sigma_schedule, shaping, learning_rate: As for `open_es`, but popsize is at
-            least 4. The schedule acts on top of what is learned.
+        popsize, optimizer, sigma_schedule, shaping, learning_rate, weight_decay: As for `open_es`, but
+            popsize is at least 4. The schedule acts on top of what is learned.
         sigma_rate: Learning rate of the spreads.
         max_change: The most by which the logarithm of a spread changes in a generation.
 
     Reference: F. Sehnke et al., "Parameter-exploring policy gradients", 2010.
     """
     popsize = options.even_popsize(popsize)  # a spread is learned by comparing pairs
-    static, numeric = shared_options(popsize, optimizer, sigma_schedule, shaping, learning_rate)
+    static, numeric = shared_options(popsize, optimizer, sigma_schedule, shaping, learning_rate, weight_decay)
     numeric["sigma_rate"] = options.number("sigma_rate", options.or_default(sigma_rate, 0.1), ends="[)")
     numeric["max_change"] = options.number("max_change", options.or_default(max_change, 0.2))
     return Strategy("pgpe", PGPE, static, numeric)

@@ -1,0 +1,79 @@
+"""OpenAI-ES with noise of low rank, which is EGGROLL."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes._backend.factored import formed
+from jaxes._backend.noise import mirror
+from jaxes._core.gaussian import Steps
+from jaxes._core.layout import Layout
+from jaxes._core.method import Factorises, Sample
+from jaxes._core.start import typed_key
+from jaxes._math import smoothing
+from jaxes._math.low_rank import LowRankNoise
+from jaxes._strategies.gradient._base import GradientEstimator, Model
+
+
+class SignedSeeds(NamedTuple):
+    keys: Array  # (n, 2), the key data of each row's pair
+    signs: Array  # (n,)
+
+
+class LowRankES(GradientEstimator, Factorises):
+    def __init__(self, layout: Layout, *, rank: int, **shared: Any) -> None:
+        super().__init__(layout, **shared)
+        self.noise = LowRankNoise(layout.shapes, rank)
+        self.slice_size = smoothing.rows_at_once(self.dim)
+        self.factored_slice_size = smoothing.equal_slices(self.size, self.noise.held)
+
+    @classmethod
+    def check_spread(cls, layout: Layout, sigma: np.ndarray, name: str, options: dict[str, Any]) -> None:
+        LowRankNoise(layout.shapes, options["rank"]).check_spread(sigma, name)
+
+    def start(self, key: Array, mean: Array, sigma: Array) -> Model:
+        return super().start(key, mean, self.noise.levelled(sigma))
+
+    def move(self, model: Model, mean: Array | None, factor: Array | None) -> Model:
+        model = super().move(model, mean, factor)
+        return model if factor is None else model._replace(sigma=self.noise.levelled(model.sigma))
+
+    def _arrays(self, mean: Array, sigma: Array, seeds: SignedSeeds, dtypes: Sequence[Any]) -> list[Any]:
+        z = smoothing.pair_noise(typed_key(seeds.keys), self.noise.dim, self.dtype)
+        return self.noise.arrays(mean, sigma, z, seeds.signs, dtypes)
+
+    def _flat(self, mean: Array, sigma: Array, seeds: SignedSeeds) -> Array:
+        arrays = self._arrays(mean, sigma, seeds, self.tree.dtypes)
+        return jnp.concatenate([formed(array).reshape(len(seeds.keys), -1) for array in arrays], axis=1)
+
+    def sample(self, model: Model, key: Array) -> Sample:
+        keys = jax.random.key_data(jax.random.split(key, self.size // 2))
+        seeds = SignedSeeds(jnp.tile(keys, (2, 1)), mirror(jnp.ones(len(keys), self.dtype)))
+        return Sample(self._flat(model.mean, model.sigma, seeds), seeds)  # XLA drops the points if unused
+
+    def rows(self, model: Model, sample: Sample, indices: Array) -> Array:
+        return self._flat(model.mean, model.sigma, SignedSeeds(*(part[indices] for part in sample.noise)))
+
+    def factored_rows(self, model: Model, sample: Sample, indices: Array) -> list[Any]:
+        seeds = SignedSeeds(*(part[indices] for part in sample.noise))
+        return self._arrays(model.mean, model.sigma, seeds, self.layout.dtypes)
+
+    def inject(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
+        if isinstance(sample.noise, SignedSeeds):  # the caller's points need not have a low rank
+            z = self._flat(self.zeros(), self.zeros() + 1, sample.noise)
+            sample = sample._replace(noise=Steps(z, z))
+        return super().inject(model, sample, points, edited)
+
+    def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
+        utilities = self.utilities(fitness)
+        if not isinstance(sample.noise, SignedSeeds):
+            return self.descend(model, self.estimates(sample, utilities)[0], fitness)
+        keys, weights = sample.noise.keys, sample.noise.signs * utilities / self.size
+        if sample.foreign is None:
+            keys, weights = keys[: self.size // 2], smoothing.pair_weights(utilities)[:, 0]
+        sums = smoothing.sum_over_slices(self.noise.weighted_sums, typed_key(keys), weights, self.noise.dim)
+        return self.descend(model, jnp.concatenate(sums), fitness)
