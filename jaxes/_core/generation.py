@@ -237,6 +237,8 @@ def replace(
         if needed:
             innermost(method).require(member)
     factor = None
+    if mean is not None:
+        mean = method.layout.with_digits_of(method.mean(state.model), mean)
     if sigma is not None:
         spread = method.std(state.model)
         typical = norm(spread) / method.dim**0.5

@@ -76,6 +76,11 @@ class Method(abc.ABC):
         return None
 
     @classmethod
+    def check_spread(cls, layout: Layout, sigma: np.ndarray, name: str, options: dict[str, Any]) -> None:
+        """Raise if the flat step sizes that the user passed as `name` do not suit the options."""
+        return None
+
+    @classmethod
     def read_option(cls, name: str, value: Any, layout: Layout) -> Any:
         """A numeric option as the constructor gets it."""
         if not isinstance(value, float | Array | np.ndarray):
@@ -169,6 +174,16 @@ class Sliced(abc.ABC):
     @abc.abstractmethod
     def rows(self, model: Any, sample: Sample, indices: Array) -> Array:
         """Some of the points, drawn anew."""
+
+
+class Factorises(Sliced):
+    """A method whose points share their matrices but for a term of low rank."""
+
+    factored_slice_size: int  # `slice_size`, where the points need not be formed
+
+    @abc.abstractmethod
+    def factored_rows(self, model: Any, sample: Sample, indices: Array) -> list[Any]:
+        """The searched arrays of some of the points, with the matrices `Factored`."""
 
 
 class KeepsFront(abc.ABC):

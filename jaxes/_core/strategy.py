@@ -65,6 +65,7 @@ class Strategy:
         """
         layout, mean, sigma = read_start(x0, sigma0, task_of(self).space)
         check_start(renewed(self, layout), layout, mean)
+        check_spread(self, layout, sigma, "sigma0")
         return _start(self, layout, read_key(key), mean, sigma)
 
     def ask(self, state: State, key: Array | None = None) -> tuple[Any, Pending]:
@@ -136,6 +137,7 @@ class Strategy:
         uniform = jax.tree_util.all_leaves([sigma]) and np.ndim(sigma) == 0
         mean = None if mean is None else read_mean(layout, mean, "mean")
         sigma = None if sigma is None else read_sigma(layout, sigma, "sigma")
+        check_spread(self, layout, sigma, "sigma")
         return _replace(_for(self, state), state, mean, sigma, uniform, flag("forget_best", forget_best))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
@@ -270,6 +272,13 @@ def check_start(strategy: Strategy, layout: Layout, mean: Any) -> None:
     if not is_traced((strategy, mean)):
         for layer in layers(strategy):
             layer._method.check_start(layout, np.asarray(mean), options_of(layer))
+
+
+def check_spread(strategy: Strategy, layout: Layout, sigma: Any, name: str) -> None:
+    """Raise if known step sizes do not suit the strategy."""
+    if sigma is not None and not is_traced(sigma):
+        core = layers(strategy)[-1]
+        core._method.check_spread(layout, np.asarray(sigma), name, options_of(core))
 
 
 def check_strategy(strategy: Any) -> Strategy:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from jax import Array
 
 from jaxes._core.layout import Layout
-from jaxes._core.method import Finishes, Method, Sample, Sliced
+from jaxes._core.method import Factorises, Finishes, Method, Sample, Sliced
 
 
 class Wrapper(Method):
@@ -75,9 +75,28 @@ def innermost(method: Method) -> Method:
     return innermost(method.inner) if isinstance(method, Wrapper) else method
 
 
+def is_factored(method: Method) -> bool:
+    """Whether the objective can have its points as `factored_rows`: no wrapper or space changes them."""
+    if not isinstance(method, Wrapper):
+        return isinstance(method, Factorises) and type(method.layout) is Layout
+    hands_on = all(
+        getattr(type(method), name) is getattr(Wrapper, name) for name in ("sample", "outer_points")
+    )
+    return hands_on and is_factored(method.inner)
+
+
+def factored_rows_of(method: Any, model: Any, sample: Sample, indices: Array) -> list[Any]:
+    """See `Factorises`."""
+    if isinstance(method, Wrapper):
+        return factored_rows_of(method.inner, model.inner, sample, indices)
+    return method.factored_rows(model, sample, indices)
+
+
 def slice_size_of(method: Method) -> int | None:
     """How many rows to evaluate at a time, if a whole sample is too large."""
     core = innermost(method)
+    if isinstance(core, Factorises) and is_factored(method):
+        return core.factored_slice_size
     return core.slice_size if isinstance(core, Sliced) else None
 
 

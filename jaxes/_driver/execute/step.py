@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxes._backend.factored_call import call_factored
 from jaxes._core import generation
 from jaxes._core.method import Method, Sample
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
-from jaxes._core.wrapper import is_local, rows_of, slice_size_of
+from jaxes._core.wrapper import factored_rows_of, is_factored, is_local, rows_of, slice_size_of
 from jaxes._driver.problem.calling import Batched, Calling, Step, read_values
 
 
@@ -20,13 +21,17 @@ def evaluate(
     """The values and aux of a sample, taken in slices if `calling` says so."""
     size, keys = method.size, calling.keys(state, method.size)
     rows = calling.rows_at_once(size, slice_size_of(method))
-    if rows == size:
+    if rows == size and not is_factored(method):
         values, aux = objective(state.layout.unravel(sample.points), keys)
         return read_values(method, values), aux
 
     def one_slice(indices: Array) -> tuple[Array, Any]:
+        own_keys = None if keys is None else keys[indices]
+        if is_factored(method):
+            arrays = generation.full_precision(factored_rows_of)(method, state.model, sample, indices)
+            return call_factored(lambda xs: objective(state.layout.assemble(xs), own_keys), arrays)
         points = generation.full_precision(rows_of)(method, state.model, sample, indices)
-        return objective(state.layout.unravel(points), None if keys is None else keys[indices])
+        return objective(state.layout.unravel(points), own_keys)
 
     indices = jnp.minimum(jnp.arange(-(-size // rows) * rows, dtype=jnp.int32), size - 1)
     stacked = lax.map(one_slice, indices.reshape(-1, rows))

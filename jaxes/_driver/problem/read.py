@@ -18,7 +18,7 @@ from jaxes._core import count, options
 from jaxes._core.constraints import DEFAULT_EQ_TOL, function_option
 from jaxes._core.space import read_space
 from jaxes._core.stop import Rules, read_target
-from jaxes._core.strategy import Strategy, accepts, check_start, layers, renewed, task_of
+from jaxes._core.strategy import Strategy, accepts, check_spread, check_start, layers, renewed, task_of
 from jaxes._core.task import KINDS, Task
 from jaxes._driver.policy.auto import Facts, choose_policy, is_auto, main_method
 from jaxes._driver.policy.policy import Policy
@@ -189,6 +189,7 @@ class _Reader:
         strategy = renewed(fit(strategy, self.task._replace(bounds=starts.bounds)), starts.layout)
         strategy = self.constraints.prepared(strategy, starts)
         check_start(strategy, starts.layout, starts.mean)
+        check_spread(strategy, starts.layout, None if starts.sigma_is_default else starts.sigma, "sigma0")
         setup = Setup(choice.x64, starts, strategy, shapes_of(strategy, starts.layout))
         self._check_room(setup)
         return setup

@@ -11,7 +11,7 @@ import numpy as np
 from jaxes._backend.threefry import fold_in, uniform
 from jaxes._core import options
 from jaxes._core.layout import Layout, as_arrays
-from jaxes._core.start import read_key, read_start, typed_key
+from jaxes._core.start import frozen_alike, read_key, read_start, typed_key
 from jaxes._core.strategy import Strategy, check_start
 from jaxes._driver.problem.bounds import inward_box, read_bounds
 from jaxes._driver.problem.default_sigma import from_start
@@ -169,6 +169,8 @@ class Starts:
         if self.is_random:
             x0 = self.x0(typed_key(key))
             layout, mean, _ = read_start(x0, None, self.space, self.layout.dtype, self.all_arrays)
+            if layout.treedef == self.layout.treedef and len(layout.others) < len(self.layout.others):
+                layout, mean = frozen_alike(self.layout, layout, x0)
             if (layout.treedef, layout.dim) != (self.layout.treedef, self.layout.dim):
                 raise ValueError("x0 must return a point of the same structure and shapes for every key.")
             check_start(strategy, self.layout, mean)
