@@ -53,7 +53,9 @@ def _evosax(params: Any, fun: Any, generations: int) -> Callable[[], Any]:
     def generation(state: Any, key: Any) -> tuple[Any, None]:
         first, second, third = jax.random.split(key, 3)
         xs, state = es.ask(first, state, options)
-        return es.tell(third, xs, jax.vmap(fun)(xs, jax.random.split(second, POPSIZE)), state, options)[0], None
+        return es.tell(third, xs, jax.vmap(fun)(xs, jax.random.split(second, POPSIZE)), state, options)[
+            0
+        ], None
 
     scan = jax.jit(lambda state: jax.lax.scan(generation, state, jax.random.split(KEY, generations))[0])
     return functools.partial(scan, es.init(KEY, params, options))
@@ -70,7 +72,8 @@ def generation_times(count: int, peers: bool = True) -> dict[str, float]:
     """Milliseconds for a generation with so many inputs for each member."""
     params, inputs = mlp(KEY, [WIDTH] * 4), jax.random.normal(KEY, (1024, WIDTH))
     fun = functools.partial(loss, inputs=inputs, count=count)
-    entrants = {"rank 1": (functools.partial(_ours, 1), 40), "inference": (_inference, 40)}
+    many = 40 if count == 1 else 10  # generations in a call, over which its fixed cost is spread
+    entrants = {"rank 1": (functools.partial(_ours, 1), many), "inference": (_inference, many)}
     if peers:
         entrants |= {"full noise": (functools.partial(_ours, None), 2), "evosax": (_evosax, 2)}
     timings = race({name: make(params, fun, steps) for name, (make, steps) in entrants.items()}, 5)
@@ -82,7 +85,9 @@ def speed() -> None:
     for count in (1, 16):
         ms = generation_times(count)
         ours = ms["rank 1"]
-        rows.append((count, *ms.values(), ms["full noise"] / ours, ms["evosax"] / ours, ours / ms["inference"]))
+        rows.append(
+            (count, *ms.values(), ms["full noise"] / ours, ms["evosax"] / ours, ours / ms["inference"])
+        )
     header = ["inputs for each member", "`rank=1`", "inference", "full noise", "evosax"]
     header += ["speed against full noise", "speed against evosax", "time over inference"]
     show("Milliseconds for a generation: three layers of 512 x 512, population 256, float32", header, rows)
@@ -147,7 +152,9 @@ def _digits(rank: int | None, key: Any) -> Any:
     return _scores(rank, key, [64, 64, 10], cross_entropy, score, 128, 0.05, 50)
 
 
-def _scores(rank: Any, key: Any, sizes: Any, fun: Any, score: Any, popsize: int, sigma: float, lap: int) -> Any:
+def _scores(
+    rank: Any, key: Any, sizes: Any, fun: Any, score: Any, popsize: int, sigma: float, lap: int
+) -> Any:
     """The score of the mean after 1, 2 and 8 laps of so many generations."""
     es, (first, second) = jaxes.open_es(popsize=popsize, rank=rank), jax.random.split(key)
 

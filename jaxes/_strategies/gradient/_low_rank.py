@@ -19,8 +19,8 @@ from jaxes._math.low_rank import LowRankNoise
 from jaxes._strategies.gradient._base import GradientEstimator, Model
 
 
-class SignedSeeds(NamedTuple):
-    keys: Array  # (n, 2), the key data of each row's pair
+class Drawn(NamedTuple):
+    numbers: Array  # for each row, the normal numbers of its pair; in a large population, their key's data
     signs: Array  # (n,)
 
 
@@ -30,6 +30,7 @@ class LowRankES(GradientEstimator, Factorises):
         self.noise = LowRankNoise(layout.shapes, rank)
         self.slice_size = smoothing.rows_at_once(self.dim)
         self.factored_slice_size = smoothing.equal_slices(self.size, self.noise.held)
+        self.is_held = self.size * self.noise.dim <= smoothing.HELD_NUMBERS
 
     @classmethod
     def check_spread(cls, layout: Layout, sigma: np.ndarray, name: str, options: dict[str, Any]) -> None:
@@ -42,38 +43,47 @@ class LowRankES(GradientEstimator, Factorises):
         model = super().move(model, mean, factor)
         return model if factor is None else model._replace(sigma=self.noise.levelled(model.sigma))
 
-    def _arrays(self, mean: Array, sigma: Array, seeds: SignedSeeds, dtypes: Sequence[Any]) -> list[Any]:
-        z = smoothing.pair_noise(typed_key(seeds.keys), self.noise.dim, self.dtype)
-        return self.noise.arrays(mean, sigma, z, seeds.signs, dtypes)
+    def _numbers(self, keys: Array) -> Array:
+        return smoothing.pair_noise(keys, self.noise.dim, self.dtype)
 
-    def _flat(self, mean: Array, sigma: Array, seeds: SignedSeeds) -> Array:
-        arrays = self._arrays(mean, sigma, seeds, self.tree.dtypes)
-        return jnp.concatenate([formed(array).reshape(len(seeds.keys), -1) for array in arrays], axis=1)
+    def _arrays(self, mean: Array, sigma: Array, drawn: Drawn, dtypes: Sequence[Any]) -> list[Any]:
+        z = drawn.numbers if self.is_held else self._numbers(typed_key(drawn.numbers))
+        return self.noise.arrays(mean, sigma, z, drawn.signs, dtypes)
+
+    def _flat(self, mean: Array, sigma: Array, drawn: Drawn) -> Array:
+        arrays = self._arrays(mean, sigma, drawn, self.tree.dtypes)
+        return jnp.concatenate([formed(array).reshape(len(drawn.signs), -1) for array in arrays], axis=1)
 
     def sample(self, model: Model, key: Array) -> Sample:
-        keys = jax.random.key_data(jax.random.split(key, self.size // 2))
-        seeds = SignedSeeds(jnp.tile(keys, (2, 1)), mirror(jnp.ones(len(keys), self.dtype)))
-        return Sample(self._flat(model.mean, model.sigma, seeds), seeds)  # XLA drops the points if unused
+        keys = jax.random.split(key, self.size // 2)
+        numbers = self._numbers(keys) if self.is_held else jax.random.key_data(keys)
+        drawn = Drawn(jnp.tile(numbers, (2, 1)), mirror(jnp.ones(len(keys), self.dtype)))
+        return Sample(self._flat(model.mean, model.sigma, drawn), drawn)  # XLA drops the points if unused
 
     def rows(self, model: Model, sample: Sample, indices: Array) -> Array:
-        return self._flat(model.mean, model.sigma, SignedSeeds(*(part[indices] for part in sample.noise)))
+        return self._flat(model.mean, model.sigma, Drawn(*(part[indices] for part in sample.noise)))
 
     def factored_rows(self, model: Model, sample: Sample, indices: Array) -> list[Any]:
-        seeds = SignedSeeds(*(part[indices] for part in sample.noise))
-        return self._arrays(model.mean, model.sigma, seeds, self.layout.dtypes)
+        drawn = Drawn(*(part[indices] for part in sample.noise))
+        return self._arrays(model.mean, model.sigma, drawn, self.layout.dtypes)
 
     def inject(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
-        if isinstance(sample.noise, SignedSeeds):  # the caller's points need not have a low rank
+        if isinstance(sample.noise, Drawn):  # the caller's points need not have a low rank
             z = self._flat(self.zeros(), self.zeros() + 1, sample.noise)
             sample = sample._replace(noise=Steps(z, z))
         return super().inject(model, sample, points, edited)
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         utilities = self.utilities(fitness)
-        if not isinstance(sample.noise, SignedSeeds):
+        if not isinstance(sample.noise, Drawn):
             return self.descend(model, self.estimates(sample, utilities)[0], fitness)
-        keys, weights = sample.noise.keys, sample.noise.signs * utilities / self.size
+        numbers, weights = sample.noise.numbers, sample.noise.signs * utilities / self.size
         if sample.foreign is None:
-            keys, weights = keys[: self.size // 2], smoothing.pair_weights(utilities)[:, 0]
-        sums = smoothing.sum_over_slices(self.noise.weighted_sums, typed_key(keys), weights, self.noise.dim)
+            numbers, weights = numbers[: self.size // 2], smoothing.pair_weights(utilities)[:, 0]
+        if self.is_held:
+            sums = self.noise.weighted_sums(numbers, weights)
+        else:
+            sums = smoothing.sum_over_slices(
+                self.noise.weighted_sums, typed_key(numbers), weights, self.noise.dim
+            )
         return self.descend(model, jnp.concatenate(sums), fitness)
