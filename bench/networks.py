@@ -76,7 +76,7 @@ def generation_times(count: int, peers: bool = True) -> dict[str, float]:
     entrants = {"rank 1": (functools.partial(_ours, 1), many), "inference": (_inference, many)}
     if peers:
         entrants |= {"full noise": (functools.partial(_ours, None), 2), "evosax": (_evosax, 2)}
-    timings = race({name: make(params, fun, steps) for name, (make, steps) in entrants.items()}, 5)
+    timings = race({name: make(params, fun, steps) for name, (make, steps) in entrants.items()})
     return {name: 1e3 * timings[name].seconds / steps for name, (_, steps) in entrants.items()}
 
 
