@@ -33,7 +33,7 @@ def forward(params: Any, x: Any) -> Any:
 
 
 def loss(params: Any, key: Any, inputs: Any, count: int) -> Any:
-    """Each member has `count` inputs of its own, as in a rollout, so no layer's product is the same for all."""
+    """Each member has `count` inputs of its own, as in a rollout, so no product is the same for all."""
     x = inputs[jax.random.randint(key, (count,), 0, len(inputs))]
     return jnp.mean(forward(params, x) ** 2)
 
@@ -158,11 +158,14 @@ def _scores(
     """The score of the mean after 1, 2 and 8 laps of so many generations."""
     es, (first, second) = jaxes.open_es(popsize=popsize, rank=rank), jax.random.split(key)
 
+    params = mlp(second, sizes)
+    params[-1]["w"] *= 0  # or half of the policies start where every sample falls at once
+
     def one_lap(state: Any, _: None) -> tuple[Any, Any]:
         state, _ = jaxes.run(es, fun, state, lap, has_key=True, share_key="generation", stop=False)
         return state, score(es.mean(state))
 
-    return jax.lax.scan(one_lap, es.init(first, mlp(second, sizes), sigma), length=8)[1][np.array([0, 1, 7])]
+    return jax.lax.scan(one_lap, es.init(first, params, sigma), length=8)[1][np.array([0, 1, 7])]
 
 
 def learning(seeds: int = 10) -> None:

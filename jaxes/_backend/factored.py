@@ -51,7 +51,7 @@ def formed(value: Any) -> Any:
 
 
 def _contract(operands: Sequence[tuple[Array, list[int]]], out: list[int], **options: Any) -> Array:
-    """`einsum` with numbers as labels, for arrays that broadcast. An axis that none varies in has length 1."""
+    """`einsum` with numbers as labels, for arrays that broadcast. The result does too."""
     arguments: list[Any] = []
     for array, labels in operands:
         arguments += [array.squeeze(), [label for label, n in zip(labels, array.shape) if n != 1]]

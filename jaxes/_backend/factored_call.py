@@ -52,7 +52,7 @@ def _scan(equation: Any, inputs: list[Any]) -> list[Any]:
     return last + stacked
 
 
-def _while(equation: Any, inputs: list[Any]) -> list[Any] | None:
+def _while(equation: Any, inputs: list[Any]) -> list[Any]:
     params = equation.params
     middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 

@@ -242,7 +242,7 @@ class Layout:
         return [[missing if v is None else v for v in x] if type(x) in (list, tuple) else x for x in items]
 
     def frozen(self, x0: Any, chosen: list[bool]) -> "Layout":
-        """The layout in which the `chosen` ones of the searched arrays are left alone, as they are in `x0`."""
+        """The layout that leaves the `chosen` ones of the searched arrays as they are in `x0`."""
         leaves = list(enumerate(self.treedef.flatten_up_to(as_arrays(x0))))
         others, shapes, dtypes = dict(self.others), [], []
         for (position, leaf), shape, dtype, freeze in zip(

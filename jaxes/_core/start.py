@@ -48,7 +48,7 @@ def read_sigma(layout: Layout, value: Any, name: str) -> Array:
     with np.errstate(over="ignore"):
         sigma = layout.broadcast(value, name)
     if not is_traced(sigma) and not np.all(np.isfinite(sigma) & (sigma > 0)):
-        hint = " At the start, 0 freezes a whole leaf of a pytree, but not single entries or all of it."
+        hint = " At the start, 0 freezes a whole leaf, but not single entries or all leaves."
         raise ValueError(
             f"{name} must be positive and finite in {layout.dtype}, not {value!r}.{hint * bool(0 in sigma)}"
         )
@@ -75,23 +75,20 @@ def frozen_alike(first: Layout, layout: Layout, x0: Any) -> tuple[Layout, Any]:
 
 
 def check_resolution(layout: Layout, mean: Any, sigma: Any, name: str) -> None:
-    """Warn of an array that rounds its steps away. If no coordinate can move, the status says so."""
-    if is_traced((mean, sigma)) or layout.dtypes == (layout.dtype,):
+    """Warn of the first array that rounds its steps away, if both are known."""
+    if is_traced((mean, sigma)):
         return
-    with np.errstate(over="ignore"):
-        moved = mean + sigma
-        for leaf, (place, dtype) in enumerate(zip(layout.places, layout.dtypes)):
-            lost = moved[place].astype(dtype) == mean[place].astype(dtype)
-            # In the precision of the search, a method may widen the steps of single coordinates.
-            if lost.any() and (lost.all() if dtype == layout.dtype else lost.mean() > 0.5):
-                if np.any(moved != mean):
-                    needed = float(jnp.finfo(dtype).eps) * np.median(np.abs(mean[place][lost]))
-                    warn(
-                        f"{name} is too small for x0{layout.paths[leaf]}: in {dtype}, such a step leaves "
-                        f"{lost.mean():.0%} of its entries as they are. Pass at least {needed:.1g} for it, "
-                        "give it a wider dtype, or pass 0 to freeze it."
-                    )
-                return
+    for leaf, (place, dtype) in enumerate(zip(layout.places, layout.dtypes)):
+        with np.errstate(over="ignore"):
+            lost = (mean[place] + sigma[place]).astype(dtype) == mean[place].astype(dtype)
+        # In the precision of the search, a method may widen the steps of single coordinates.
+        if lost.any() and (lost.all() if dtype == layout.dtype else lost.mean() > 0.5):
+            needed = float(jnp.finfo(dtype).eps) * np.median(np.abs(mean[place][lost]))
+            return warn(
+                f"{name} is too small for {layout.paths[leaf] or 'the parameters'}: in {dtype}, such a step "
+                f"leaves {lost.mean():.0%} of the entries as they are. Pass at least {needed:.1g} there, use "
+                "a wider dtype, or pass 0 to freeze a leaf."
+            )
 
 
 def read_start(
@@ -105,10 +102,12 @@ def read_start(
     layout = frozen_by(or_default(sigma0, 1.0), Layout.of(x0, dtype, all_arrays), x0, "sigma0")
     if traced := [path for path, fixed in layout.fixed.items() if is_traced(fixed.array)]:
         raise TypeError(
-            f"x0{traced[0]} is frozen or not a parameter, so the state keeps it as a constant, but here it is "
-            "traced. Call init outside jit and vmap, or pass what is searched as x0 and the rest through args."
+            f"x0{traced[0]} is frozen or not a parameter, so the state keeps it as a constant, but here it "
+            "is traced. Call init outside jit and vmap, or pass what is searched as x0, and the rest in args."
         )
     mean, sigma = read_mean(layout, x0, "x0"), read_sigma(layout, or_default(sigma0, 1.0), "sigma0")
-    if sigma0 is not None:
+    with np.errstate(over="ignore"):  # a start from which nothing moves gets a status instead
+        moves = sigma0 is not None and not is_traced((mean, sigma)) and np.any(mean + sigma != mean)
+    if moves:
         check_resolution(layout, mean, sigma, "sigma0")
     return layout, mean, sigma

@@ -1,6 +1,6 @@
-"""Noise whose matrices have a low rank: E = A B' / sqrt(r), for standard normal A and B (Sarkar et al., 2025).
+"""Noise whose matrices have a low rank: E = A B' / sqrt(r), for standard normal A and B.
 
-Its entries are uncorrelated and have variance 1, as those of full noise do.
+Its entries are uncorrelated and have variance 1, as those of full noise do (Sarkar et al., 2025).
 """
 
 import itertools
@@ -28,7 +28,7 @@ class _Leaf(NamedTuple):
 
 
 def _split(shape: Shape, rank: int) -> int | None:
-    """Where the axes part into the matrix that is nearest to a square, if full noise would exceed the rank."""
+    """Where the axes part into the squarest matrix, if full noise would exceed the rank there."""
     shorter = {i: min(math.prod(shape[:i]), math.prod(shape[i:])) for i in range(1, len(shape))}
     return max(shorter, key=shorter.__getitem__) if max(shorter.values(), default=0) > rank else None
 

@@ -1,12 +1,15 @@
 """Run by test_mesh.py in processes of its own: `mesh_job.py DEVICES [PORT RANK]`."""
 
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxes
+from jaxes._backend import factored_call
+from jaxes._backend.factored import Factored
 
 
 def fun(x, key):
@@ -35,6 +38,24 @@ def compare_run_under_shard_map(mesh, es, dim, steps):
     )
 
 
+def check_low_rank(mesh):
+    """The devices exchange their values and nothing else, and form no member's matrix."""
+
+    def search(mesh):
+        es = jaxes.open_es(popsize=10, rank=1)
+        return jaxes.minimize(lambda w: jnp.sum(w[0] @ w), np.eye(7), method=es, max_evals=50, mesh=mesh).mean
+
+    with (
+        mock.patch.object(jax.lax, "all_gather", wraps=jax.lax.all_gather) as gathered,
+        mock.patch.object(factored_call, "formed", wraps=factored_call.formed) as formed,
+    ):
+        spread = search(mesh)
+    assert {call.args[0].shape for call in gathered.call_args_list} == {(3,)}
+    matrices = {call.args[0].shape for call in formed.call_args_list if isinstance(call.args[0], Factored)}
+    assert (3, 7, 7) not in matrices
+    np.testing.assert_allclose(spread, search(None), atol=1e-9)
+
+
 def main(devices, port=None, rank=None):
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", devices)
@@ -47,6 +68,7 @@ def main(devices, port=None, rank=None):
     compare(mesh, trials=7)  # neither 7 trials nor 10 points divide by 4
     settings = compare(mesh)
     if port is None:
+        check_low_rank(mesh)
         compare_run_under_shard_map(mesh, jaxes.fm_nes(gap=4), 5, 10)
         compare_run_under_shard_map(mesh, jaxes.lm_ma_es(popsize=4, memory=2), 40_960, 2)  # sums in pieces
     else:  # one host's callback stops both

@@ -100,8 +100,8 @@ def test_a_sigma0_that_a_leaf_cannot_show_is_reported():
     def start(sigma0):
         jax.eval_shape(lambda: jaxes.open_es().init(KEY, params, sigma0))
 
-    with pytest.warns(UserWarning, match=r"x0\['scale'\]: in bfloat16.* 100% .* at least 0.008"):
+    with pytest.warns(UserWarning, match=r"\['scale'\]: in bfloat16.* 100% .* at least 0.008"):
         start(1e-3)
-    with pytest.warns(UserWarning, match=r"x0\['w'\]: in float32"):
+    with pytest.warns(UserWarning, match=r"\['w'\]: in float32"):
         start({"scale": 0.1, "w": 1e-9})
     start({"scale": 0.008, "w": 1e-3})

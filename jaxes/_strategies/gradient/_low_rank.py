@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxes._backend.factored import formed
+from jaxes._backend.fusion import computed_once_on_cpu
 from jaxes._backend.noise import mirror
 from jaxes._core.gaussian import Steps
 from jaxes._core.layout import Layout
@@ -61,7 +62,11 @@ class LowRankES(GradientEstimator, Factorises):
         return Sample(self._flat(model.mean, model.sigma, drawn), drawn)  # XLA drops the points if unused
 
     def rows(self, model: Model, sample: Sample, indices: Array) -> Array:
-        return self._flat(model.mean, model.sigma, Drawn(*(part[indices] for part in sample.noise)))
+        numbers, signs = (part[indices] for part in sample.noise)
+        # Or XLA would look the numbers up anew for each entry of a matrix.
+        return self._flat(
+            model.mean, model.sigma, Drawn(computed_once_on_cpu(numbers) if self.is_held else numbers, signs)
+        )
 
     def factored_rows(self, model: Model, sample: Sample, indices: Array) -> list[Any]:
         drawn = Drawn(*(part[indices] for part in sample.noise))
