@@ -104,6 +104,8 @@ def _gather_part(part: Array, indices: Array, numbers: Any, sizes: Shape, mode: 
 def _gather(
     w: Any, indices: Any, *, dimension_numbers: Any, slice_sizes: Shape, mode: Any, out: Any, **params: Any
 ) -> Any:
+    if mode == lax.GatherScatterMode.ONE_HOT:
+        return None
     look_up = functools.partial(_gather_part, indices=indices, numbers=dimension_numbers, sizes=slice_sizes)
     found = w.mapped(functools.partial(look_up, mode="clip"), out.shape)
     if mode != lax.GatherScatterMode.FILL_OR_DROP:
@@ -227,7 +229,8 @@ def _scaled(operation: Callable[[Array, Array], Array], w: Any, number: Any, out
 
 
 def _mul(a: Any, b: Any, *, out: Any, **_: Any) -> Factored | None:
-    return _scaled(jnp.multiply, *((a, b) if isinstance(a, Factored) else (b, a)), out)
+    w, number = (a, b) if isinstance(a, Factored) else (b, a)
+    return _scaled(jnp.multiply, w, number, out)
 
 
 # Besides the parameters of its primitive, a rule gets the type of the result as `out`.
