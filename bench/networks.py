@@ -181,5 +181,6 @@ def learning(seeds: int = 10) -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("speed", "memory", "learning"):
-        {"speed": speed, "memory": memory, "learning": learning}[part]()
+    parts = {"memory": memory, "speed": speed, "learning": learning}  # a child inherits this process's peak
+    for part in sys.argv[1:] or parts:
+        parts[part]()
