@@ -55,11 +55,19 @@ def read_sigma(layout: Layout, value: Any, name: str) -> Array:
     return sigma
 
 
+def _is_zero(item: Any) -> bool:
+    leaves = jax.tree.leaves(item)
+    return not is_traced(item) and all(np.array_equal(leaf, np.zeros(np.shape(leaf))) for leaf in leaves)
+
+
 def frozen_by(sigma: Any, layout: Layout, x0: Any, name: str) -> Layout:
     """The layout of `x0` without the arrays whose step size is known to be 0, if any others are left."""
-    chosen = [not is_traced(item) and not np.any(item) for item in layout.by_leaf(sigma, name)]
+    chosen = list(map(_is_zero, layout.by_leaf(sigma, name)))
     left = sum(math.prod(shape) for shape, freeze in zip(layout.shapes, chosen) if not freeze)
-    return layout.frozen(x0, chosen) if any(chosen) and left else layout
+    if not (any(chosen) and left):
+        return layout
+    layout.broadcast(sigma, name)  # raises for zeros of another shape
+    return layout.frozen(x0, chosen)
 
 
 def frozen_alike(first: Layout, layout: Layout, x0: Any) -> tuple[Layout, Any]:
@@ -102,8 +110,9 @@ def read_start(
     layout = frozen_by(or_default(sigma0, 1.0), Layout.of(x0, dtype, all_arrays), x0, "sigma0")
     if traced := [path for path, fixed in layout.fixed.items() if is_traced(fixed.array)]:
         raise TypeError(
-            f"x0{traced[0]} is frozen or not a parameter, so the state keeps it as a constant, but here it "
-            "is traced. Call init outside jit and vmap, or pass what is searched as x0, and the rest in args."
+            f"x0{traced[0]} is not a parameter or is frozen, so the state keeps it as a constant, but here "
+            "it is traced. Call init outside jit and vmap, or pass the parameters alone as x0 and the rest "
+            "through args."
         )
     mean, sigma = read_mean(layout, x0, "x0"), read_sigma(layout, or_default(sigma0, 1.0), "sigma0")
     with np.errstate(over="ignore"):  # a start from which nothing moves gets a status instead
