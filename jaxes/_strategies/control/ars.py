@@ -10,9 +10,8 @@ from jaxes._core import options
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math.linalg import norm
 from jaxes._math.paths import Scalar
-from jaxes._math.smoothing import centred_values
+from jaxes._math.smoothing import z_scores
 from jaxes._strategies.gradient._base import GradientEstimator, Model, shared_options
 
 _LEARNING_RATE = 0.02 / 0.03  # alpha / nu, the defaults of the authors' program
@@ -41,10 +40,7 @@ class ARS(GradientEstimator):
         """The values of the best pairs over b sigma_R, and 0 for the others; times n, as means are taken."""
         best = jnp.argsort(jnp.minimum(*jnp.split(fitness, 2)))[: self.elites]
         rows = jnp.concatenate([best, best + self.size // 2])
-        values = centred_values(fitness[rows])
-        spread = norm(values / len(rows) ** 0.5)  # sigma_R
-        scores = values / jnp.where(spread > 0, spread, 1)
-        return jnp.zeros_like(fitness).at[rows].set(scores * (self.size / self.elites))
+        return jnp.zeros_like(fitness).at[rows].set(z_scores(fitness[rows]) * (self.size / self.elites))
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         direction, _ = self.estimates(sample, self.utilities(fitness))
@@ -59,6 +55,7 @@ def ars(
     optimizer: Any = None,
     sigma_schedule: Callable[[Array], Any] | None = None,
     learning_rate: Scalar | None = None,
+    weight_decay: Scalar | None = None,
 ) -> Strategy:
     """Augmented random search: steps along the best mirrored pairs, over the spread of their values.
 
@@ -71,7 +68,7 @@ def ars(
         elites: The number b of pairs to learn from, those whose better value is least; all by default.
         optimizer: An optax transformation, as for `open_es`. `optax.sgd(alpha)` gives the paper's step. By
             default alpha is `learning_rate` times sigma.
-        sigma_schedule: As for `open_es`.
+        sigma_schedule, weight_decay: As for `open_es`.
         learning_rate: For the default optimiser; 2/3 by default, so alpha is 0.02 if sigma0 is 0.03.
 
     Example:
@@ -84,7 +81,7 @@ def ars(
     Reference: H. Mania, A. Guy, B. Recht, "Simple random search provides a competitive approach to
     reinforcement learning", 2018.
     """
-    static, numeric = shared_options(popsize, optimizer, sigma_schedule, "raw", learning_rate)
+    static, numeric = shared_options(popsize, optimizer, sigma_schedule, "raw", learning_rate, weight_decay)
     static["elites"] = options.whole("elites", elites)
     _check_elites(static["popsize"], static["elites"])
     return Strategy("ars", ARS, static, numeric)
