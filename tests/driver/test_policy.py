@@ -41,6 +41,13 @@ def test_the_portfolio_opens_with_the_local_searches_and_then_favours_the_large_
     np.testing.assert_allclose(run.sigma_factor, [1, 1, 1, 1, 0.1, 1, 1])
 
 
+def test_a_best_point_on_a_face_gets_more_local_searches_before_the_first_large_run():
+    accounts = Accounts(*np.array([[2, 2, 9, 5], [0, 0, 0, 1], [500, 500, 3000, 2500], [0, 0, 0, 4000]]))
+    on_face = np.array([False, True, True, True])
+    run = Policy(10, PORTFOLIO).next_run(accounts, no_findings(4), np.full((4, 2), 0.9), on_face)
+    assert run.kind.tolist() == [MAIN, NEWTON, MAIN, MAIN] and not run.from_best.any()
+
+
 def test_one_search_along_the_axes_precedes_ipop_and_noise_restarts_from_the_best_point():
     accounts = [[0, 1, 2], [0, 0, 0], [0, 0, 0], [0, 0, 0]]
     run = next_run(Policy(4, AXES_FIRST), accounts)

@@ -151,9 +151,9 @@ class Campaign:
             return False
         accounts, used = jax.tree.map(np.copy, self.accounts), count.decode(group.schedule.states.evaluations)
         put(accounts, group.trials, take(accounts, group.trials).booked(group.large, used))
-        run = self.policy.next_run(
-            accounts, totals.findings, restart_uniforms(setup.starts.seed, accounts.runs)
-        )
+        uniforms = restart_uniforms(setup.starts.seed, accounts.runs)
+        on_face = setup.starts.of().on_face(totals.best.point)
+        run = self.policy.next_run(accounts, totals.findings, uniforms, on_face)
         order, size = run.kind + run.doublings, setup.shapes.size << run.doublings
         going &= (run.kind != Kind.MAIN) | (totals.evaluations + size <= self.problem.budget)
         for kind, doublings in set(zip(run.kind[going], run.doublings[going])):

@@ -112,16 +112,18 @@ def _axes_first(xp: Any, accounts: Accounts, uniforms: Any, dim: int) -> RunSpec
     )
 
 
-def _portfolio(xp: Any, accounts: Accounts, uniforms: Any, dim: int) -> RunSpec:
+def _portfolio(xp: Any, accounts: Accounts, uniforms: Any, dim: int, on_face: Any) -> RunSpec:
     """Both local searches come first. Then IPOP, with half as many evaluations again for small runs.
 
     Of those, 70% are quasi-Newton runs. The rest are narrow runs of the first population, as in BIPOP, half
-    of them from the best point.
+    of them from the best point. A local search that ends on a face of the box has often been cut off from
+    the minimum that it was after, so some from other starts then come before IPOP.
     """
     runs, (which, depth) = accounts.runs, uniforms.T
     small = accounts.small_evaluations < accounts.large_evaluations / 2
     small &= runs < _MOST_SMALL_RUNS * accounts.large_runs
-    local = (runs < 2) | (small & (which < 0.7))
+    early = (accounts.large_runs == 0) & (accounts.small_evaluations < _LOCAL_LIMIT * dim)
+    local = (runs < 2) | (on_face & early & (runs < _MOST_SMALL_RUNS)) | (small & (which < 0.7))
     narrow, large = small & ~local, ~small & ~local
     limit = xp.where(narrow, accounts.large_evaluations // 2, _unlimited(xp, accounts))
     return RunSpec(
@@ -171,12 +173,18 @@ class Policy:
         retry, sweep = self._confirming(findings)
         return ~has_status(findings.status, FINAL) & (retry | sweep | (self.rule is not None))
 
-    def next_run(self, accounts: Accounts, findings: Findings, uniforms: Any) -> RunSpec:
-        """The next run of each trial, or its first, given two uniform numbers for each."""
+    def next_run(
+        self, accounts: Accounts, findings: Findings, uniforms: Any, on_face: Any = False
+    ) -> RunSpec:
+        """The next run of each trial, or its first.
+
+        It is given two uniform numbers for each, and whether its best point is on a face of the box.
+        """
         xp = accounts.runs.__array_namespace__()
         run = _ipop(xp, accounts, uniforms, self.rule)
         if self.rule in (PORTFOLIO, AXES_FIRST):
-            mixed = (_portfolio if self.rule == PORTFOLIO else _axes_first)(xp, accounts, uniforms, self.dim)
+            given = xp, accounts, uniforms, self.dim
+            mixed = _portfolio(*given, on_face) if self.rule == PORTFOLIO else _axes_first(*given)
             run = RunSpec(*(xp.where(self.ample, *pair) for pair in zip(mixed, run)))
         if not (self.retries or self.sweep):
             return run

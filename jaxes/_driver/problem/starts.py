@@ -183,6 +183,12 @@ class Starts:
         """The least and the greatest value of each coordinate."""
         return self.box or (self.space.ends() if self.space else (-np.inf, np.inf))
 
+    def on_face(self, points: np.ndarray) -> np.ndarray:
+        """Whether each has a coordinate, other than a fixed one, within a thousandth of sigma of an end."""
+        low, high = self.ends()
+        near = (points < low + self.sigma / 1000) | (points > high - self.sigma / 1000)
+        return np.any(near & (low < high), axis=1)
+
     @property
     def offset(self) -> np.ndarray:
         """A fixed step of up to sigma in every coordinate. Checkpoints hold values at multiples of it."""
