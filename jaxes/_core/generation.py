@@ -82,13 +82,15 @@ def start(method: Method, keys: Array, mean: Array, sigma: Array) -> State:
     mean = jnp.where(jnp.isfinite(mean), mean, 0)
     sigma = jnp.where(jnp.isfinite(sigma) & (sigma > 0), sigma, 1)
     model = method.start(keys[0], mean, sigma)
-    fault = _code(~(usable & _moves(*method.extent(model))), Status.BAD_START)
+    centre, spread = method.extent(model)
+    fault = _code(~(usable & _moves(centre, spread)), Status.BAD_START)
     none = jnp.zeros(2, jnp.int32)
     state = state_type(method.layout)(
         key=jax.random.key_data(keys)[1],
         model=model,
         best=_no_best(mean),
-        stop_state=first_stop_state(*method.extent(model)),
+        # The centre of a drawn population is off by a share of sigma, which may be far more than x0's size.
+        stop_state=first_stop_state(mean if innermost(method).keeps_values else centre, spread),
         generation=jnp.zeros((), jnp.int32),
         evaluations=none,
         checks=none,

@@ -23,6 +23,7 @@ _AXES = "its covariance is diagonal, or has one long axis besides"
 _NO_SCALE = dict.fromkeys(("open-es", "ars", "mppi"), "it never learns its step size")
 _NO_ROTATION = dict.fromkeys(("snes", "sep-cma-es", "vd-cma", "cr-fm-nes", "pgpe", "cem"), _AXES)
 _NO_ROTATION |= _NO_SCALE | {"sa-es": "it learns no shape"}
+_NO_ROTATION |= dict.fromkeys(("pso", "ga"), "it varies each coordinate by itself")
 EXEMPT = {
     "condition 1e6": _NO_ROTATION,
     "condition 1e10": _NO_ROTATION | {"lm-ma-es": "its few fading paths cannot hold axes so unequal"},
