@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 import jaxes
-from bench._clock import CORES, now
+from bench._clock import now
 from bench._timing import in_fresh_process, show
 
 TIMES, NOISE = np.linspace(0, 10, 100), 0.05
@@ -33,9 +33,10 @@ def curves(count: int) -> tuple[np.ndarray, np.ndarray]:
     return oscillation(truths.T[..., None], np) + noise, np.sum(noise**2, axis=1)
 
 
-def our_fits(count: int) -> tuple[float, float]:
+def our_fits(count: int, with_targets: bool) -> tuple[float, float]:
     (data, enough), began = curves(count), now()
-    result = jaxes.minimize(misfit, bounds=(LOWER, UPPER), args=jaxes.per_trial(data), max_evals=MAX_EVALS)
+    limits = {"max_evals": MAX_EVALS, "target": jaxes.per_trial(enough) if with_targets else None}
+    result = jaxes.minimize(misfit, bounds=(LOWER, UPPER), args=jaxes.per_trial(data), **limits)
     return now() - began, float(np.mean(result.fun <= enough))
 
 
@@ -46,15 +47,15 @@ def scipy_fits(count: int) -> tuple[float, float]:
     return (now() - began) * count / SAMPLE, float(np.mean(found <= enough[:SAMPLE]))
 
 
-def fits(counts: tuple[int, ...] = (2000, 10_000, 100_000)) -> None:
-    (theirs, solved), _ = in_fresh_process(scipy_fits, counts[0])
-    each = theirs / counts[0]
-    rows = [["SciPy's `differential_evolution`, in a loop", counts[0], 100 * solved, theirs, 1, ""]]
-    for count in counts:
-        (seconds, solved), peak = in_fresh_process(our_fits, count)
-        rows.append(["jaxes", count, 100 * solved, seconds, each * count / seconds, peak])
-    title = f"Fits of a damped oscillation, compilation included. The loop has one of the {CORES} cores."
-    show(title, ["", "fits", "solved, %", "seconds", "times as fast", "peak GB"], rows)
+def fits() -> None:
+    (theirs, solved), _ = in_fresh_process(scipy_fits, 2000)
+    rows = [["SciPy's `differential_evolution`, in a loop on one core", 2000, f"{solved:.2%}", theirs, 1, ""]]
+    for count, with_targets in ((2000, False), (10_000, True), (100_000, True)):
+        (seconds, solved), peak = in_fresh_process(our_fits, count, with_targets)
+        name, ratio = ("jaxes, each ending once solved", "") if with_targets else ("jaxes", theirs / seconds)
+        rows.append([name, count, f"{solved:.2%}", seconds, ratio, peak])
+    title = "Fits of a damped oscillation, compilation included"
+    show(title, ["", "fits", "solved", "seconds", "times as fast", "peak GB"], rows)
 
 
 def study(together: bool) -> tuple[float, np.ndarray]:
