@@ -24,6 +24,7 @@ from jaxes._driver.minimize import minimize
 from jaxes._driver.problem.arguments import Arguments
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.read import read_problem
+from jaxes._driver.problem.workers import with_workers
 from jaxes._driver.results.study import Goal, Study, Trials
 from jaxes._driver.storage import archive
 from jaxes._driver.storage.checkpoint import opened
@@ -77,8 +78,8 @@ def _read_pair(method: Any, problem: Any, common: dict[str, Any], trials: int) -
         raise ValueError(f"compare runs all pairs alike, to the end of their budgets; leave {taken[0]} out.")
     call = inspect.signature(minimize).bind(**settings, trials=trials, history=True, progress=False)
     call.apply_defaults()
-    given = Arguments(**call.arguments)
-    read = read_problem(given)
+    with with_workers(Arguments(**call.arguments)) as given:
+        read = read_problem(given)
     if is_solver:
         check_suits(read)
     return _Pair(given, read, method if is_solver else None)
@@ -195,7 +196,7 @@ def compare(
     try:
         with progress_bar(progress, len(pairs), "searches") as bar:
             for labels, pair in _sharing_code(pairs).items():
-                with _naming(*labels):
+                with _naming(*labels), with_workers(pair.given):
                     study._trials[labels], result = _run_pair(pair, file_of(labels))
                 if result is not None:
                     study.results[labels] = result

@@ -41,6 +41,8 @@ def minimize(
     share_key: str | None = None,
     slice_size: int | None = None,
     jit: bool | None = None,
+    workers: int | None = None,
+    eval_timeout: float | None = None,
     executor: Executor | None = None,
     on_error: str = "raise",
     dtype: Any = None,
@@ -92,7 +94,11 @@ def minimize(
         jit: False calls `fun` as plain Python with NumPy values. By default it is compiled if its trace
             is seen to be the same function, and otherwise called like that, with a warning. True skips
             those checks.
-        executor: A `concurrent.futures.Executor` that evaluates the points; it implies `jit=False`.
+        workers: Evaluate the points in so many processes, or with -1 in one for each core; it implies
+            `jit=False`. One that dies is replaced, and `on_error` applies. None outlives the call.
+        eval_timeout: Seconds for one call of `fun` or of a constraint. After them its worker is replaced,
+            and `on_error` applies. Without `workers`, there is one.
+        executor: A `concurrent.futures.Executor` to use instead of `workers`; it implies `jit=False`.
         on_error: "raise" ends the search if `fun` raises, and leaves the result so far in the exception's
             `jaxes_result`. "no_value" counts the point as having none; it implies `jit=False`.
         dtype: float32 or float64. By default JAX arrays keep their precision, and anything else runs in

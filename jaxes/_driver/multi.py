@@ -33,6 +33,8 @@ def minimize_multi(
     has_aux: bool = False,
     vectorized: bool = False,
     jit: bool | None = None,
+    workers: int | None = None,
+    eval_timeout: float | None = None,
     executor: Executor | None = None,
     on_error: str = "raise",
     dtype: Any = None,

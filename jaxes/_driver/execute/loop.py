@@ -18,6 +18,7 @@ from jaxes._driver.problem.arguments import Arguments
 from jaxes._driver.problem.host_calls import TimeUp
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.read import read_problem
+from jaxes._driver.problem.workers import with_workers
 from jaxes._driver.storage.checkpoint import Checkpoint, opened
 
 
@@ -109,6 +110,6 @@ def solve(given: Arguments) -> Any:
         raise TypeError(f"callback must be a function of the result so far, not {given.callback!r}.")
     if given.progress is not None:
         options.flag("progress", given.progress)
-    with opened(given.checkpoint) as file:
+    with opened(given.checkpoint) as file, with_workers(given) as given:
         problem = read_problem(given, deadline, file is not None and file.is_of_first_release)
         return search(problem, file, given, deadline)

@@ -35,6 +35,8 @@ class Arguments(NamedTuple):
     checkpoint: Any
     mesh: Any
     maximize: Any = False
+    workers: Any = None
+    eval_timeout: Any = None
     target: Any = None
     stop: Any = True
     restarts: Any = None

@@ -18,6 +18,7 @@ import numpy as np
 from jaxes._backend.settings import Settings
 from jaxes._core.options import warn
 from jaxes._core.start import typed_key
+from jaxes._driver.problem.workers import Overrun, WorkerDied
 
 _GRACE = 0.2  # seconds for a batch that begins at the deadline, as the first one may after compiling
 UNFINISHED: Any = object()  # in place of the output of a call that the deadline cut off
@@ -170,13 +171,22 @@ class Caller:
         assert self.executor is not None
         futures = [self.executor.submit(call, uuid.uuid4().hex, *job) for job in jobs]
 
-        def output(future: Any) -> Any:
+        def awaited(future: Any) -> Any:
             if deadline == math.inf:
                 return future.result()
             try:
                 return future.result(max(0, deadline - time.monotonic()))
             except TimeoutError:  # the function's own, if it is done
                 return future.result() if future.done() else UNFINISHED
+
+        def output(future: Any) -> Any:
+            try:
+                return awaited(future)
+            except (WorkerDied, Overrun) as error:
+                if isinstance(error, self.forgiven):
+                    return Failure(error)
+                error.add_note('To go on without a value for such a point, pass on_error="no_value".')
+                raise
 
         try:
             return list(map(output, futures))

@@ -1,0 +1,140 @@
+"""Processes of our own: `workers` and `eval_timeout`. Each that starts imports JAX, so few do."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import jaxes
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+SMALL = {"x0": [1.0, 2.0], "method": jaxes.snes(popsize=6), "max_evals": 30}
+
+
+def has_ended(pid, seconds=0):
+    deadline = time.monotonic() + seconds
+    try:
+        while psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.05)
+    except psutil.NoSuchProcess:
+        pass
+    return True
+
+
+def processes_in(folder):
+    return [int(path.name) for path in folder.iterdir()]
+
+
+def test_a_death_costs_one_point_and_no_worker_outlives_the_call(tmp_path):
+    centres = jaxes.per_trial(np.array([[0.0, 1.0], [2.0, 3.0]]))
+    settings, seen = SMALL | {"args": (centres, 2.0), "maximize": True}, []
+
+    def closeness(x, centre, scale):
+        seen.append(x.copy())
+        return np.nan if len(seen) == 15 else -scale * np.sum((x - centre) ** 2)
+
+    expected = jaxes.minimize(closeness, **settings, jit=False)
+    fatal = seen[14]
+
+    def fragile(x, centre, scale):
+        (tmp_path / str(os.getpid())).touch()
+        return os._exit(1) if np.all(x == fatal) else -scale * np.sum((x - centre) ** 2)
+
+    with pytest.warns(UserWarning, match="worker died"):
+        result = jaxes.minimize(fragile, **settings, workers=1, on_error="no_value")
+    np.testing.assert_array_equal(result.mean, expected.mean)
+    np.testing.assert_array_equal(result.fun, expected.fun)
+    assert list(result.nfev) == [30, 30]
+    pids = processes_in(tmp_path)
+    assert len(pids) == 2 and os.getpid() not in pids and all(map(has_ended, pids))
+
+
+@pytest.mark.slow
+def test_an_overrun_raises_with_the_result_so_far_and_ends_its_subprocess(tmp_path):
+    calls = []
+
+    def hanging(x):
+        calls.append(x)  # in the worker, which keeps the function from call to call
+        if len(calls) == 8:
+            child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"])
+            (tmp_path / str(child.pid)).touch()
+            child.wait()
+        return x @ x
+
+    with pytest.raises(TimeoutError, match="eval_timeout = 3 s") as caught:
+        jaxes.minimize(hanging, **SMALL, eval_timeout=3)
+    assert caught.value.jaxes_result.nfev == 6 and not calls
+    (child,) = processes_in(tmp_path)
+    assert has_ended(child, 60)
+
+
+@pytest.mark.slow
+def test_two_workers_run_side_by_side_and_give_the_front_of_one_process(tmp_path):
+    def together(x):
+        (tmp_path / str(os.getpid())).touch()
+        while len(list(tmp_path.iterdir())) < 2:
+            time.sleep(0.01)
+        return x @ x, (x - 1) @ (x - 1)
+
+    settings = {"x0": [0.0, 0.0], "method": jaxes.nsga2(popsize=8), "max_evals": 24, "objectives": 2}
+    front = jaxes.minimize_multi(together, **settings, workers=2, eval_timeout=120)
+    assert all(map(has_ended, processes_in(tmp_path)))
+    np.testing.assert_array_equal(front.fun, jaxes.minimize_multi(together, **settings, jit=False).fun)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+def test_no_worker_outlives_a_script_that_is_interrupted_or_killed(ending, tmp_path):
+    (tmp_path / "search.py").write_text(
+        "import os, signal, time, jaxes\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "hang = lambda x: (print(os.getpid(), flush=True), time.sleep(600))\n"
+        "print(jaxes.minimize(hang, [1.0], method='snes', workers=1).status.name)\n"
+    )
+    environment = os.environ | {"PYTHONPATH": str(Path(jaxes.__file__).parents[1])}
+    command = [sys.executable, tmp_path / "search.py"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as script:
+        worker = int(script.stdout.readline())
+        script.send_signal(ending)
+        assert script.stdout.readline() == "INTERRUPTED\n" * (ending == signal.SIGINT)
+    assert has_ended(worker, 60)
+
+
+@pytest.mark.slow
+def test_a_function_that_a_worker_cannot_load_is_not_forgiven():
+    class Unloadable:
+        def __call__(self, x):
+            return x @ x
+
+        def __reduce__(self):
+            return int, ("no number",)
+
+    with pytest.raises(ImportError, match=r"could not load.*no number"):
+        jaxes.minimize(Unloadable(), **SMALL, workers=1, on_error="no_value")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"workers": 0}, "workers must be a whole number"),
+        ({"workers": map}, "workers must be a whole number"),
+        ({"eval_timeout": 0}, "eval_timeout must be a number"),
+        ({"eval_timeout": [1, 2]}, "eval_timeout must be one number"),
+        ({"workers": 2, "jit": True}, "leave jit=True out"),
+        ({"eval_timeout": 1, "executor": ThreadPoolExecutor(1)}, "either those or executor"),
+        ({"workers": 2, "args": threading.Lock()}, "must pickle"),
+    ],
+)
+def test_slips(settings, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxes.minimize(lambda x, *_: x @ x, **SMALL, **settings)
