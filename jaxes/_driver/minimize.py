@@ -48,6 +48,7 @@ def minimize(
     dtype: Any = None,
     progress: bool | None = None,
     history: bool | Callable[[Step], Any] = False,
+    keep_points: bool = False,
     callback: Callable[[Result], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     mesh: jax.sharding.Mesh | None = None,
@@ -106,6 +107,7 @@ def minimize(
             or only traces in float32 runs in float32. Plain Python runs in your own setting of x64.
         progress: Whether to show a bar. By default, after 1.5 seconds on a terminal or in a notebook.
         history: True fills `result.history`. A function, as `record` of `run`, adds what it returns.
+        keep_points: True fills `result.points` with every evaluation. The search stays the same.
         callback: Gets the result so far between chunks of generations, or after each generation of a plain
             Python objective. Returning True stops the search.
         checkpoint: A file to which the search is saved as it goes. The same call resumes from it, also

@@ -40,6 +40,7 @@ def minimize_multi(
     dtype: Any = None,
     progress: bool | None = None,
     history: bool | Callable[[Step], Any] = False,
+    keep_points: bool = False,
     callback: Callable[[Front], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     mesh: jax.sharding.Mesh | None = None,

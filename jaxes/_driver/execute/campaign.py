@@ -25,6 +25,7 @@ from jaxes._driver.problem.host_calls import TimeUp
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.starts import restart_uniforms
 from jaxes._driver.results.outcome import result_of
+from jaxes._driver.results.points import Evaluations, PointLog
 from jaxes._driver.results.totals import Totals, feasible_value, no_findings, with_runs
 from jaxes._driver.rows import put, take
 
@@ -49,6 +50,7 @@ class Progress(NamedTuple):
     earlier: Totals | None  # of the groups before the present one
     group: Group
     log: Log | None
+    points: Evaluations | None = None
 
 
 class Campaign:
@@ -59,6 +61,9 @@ class Campaign:
         self.accounts = Accounts(*np.zeros((4, self.trials), np.int64))
         self.earlier: Totals | None = None
         self.log = Log.of(self.trials) if problem.history else None
+        self.points: PointLog | None = None
+        if problem.objective.calling.keep_points:
+            self.points = PointLog.of(problem.setup.starts.layout, problem.setup.shapes.value_shape)
         self.scheduler: Scheduler | None = None
         self._runners: dict[tuple[int, int], Runner] = {}
         self.group: Group
@@ -93,6 +98,9 @@ class Campaign:
 
     def begin(self) -> None:
         """Start the first run of every trial."""
+        if self.points is not None and self.problem.early_outcome is not None:
+            early = 0, self.problem.setup.starts.mean, *self.problem.early_outcome
+            self.points.append(Evaluations(*(np.asarray(part)[None] for part in early)))
         trials, blank = (
             np.arange(self.trials),
             (self.accounts, no_findings(self.trials), np.zeros((self.trials, 2))),
@@ -108,7 +116,8 @@ class Campaign:
 
     def go_on(self, progress: Progress) -> None:
         """Take up the progress of another campaign, under the present budget, target and stop rules."""
-        self.accounts, self.earlier, self.group, self.log = progress
+        self.accounts, self.earlier, self.group, self.log, points = progress
+        self.points = None if points is None else PointLog(points)
         group, schedule = self.group, self.group.schedule
         if self.earlier is not None:
             value, status = feasible_value(self.earlier.best), self.earlier.findings.status
@@ -130,6 +139,8 @@ class Campaign:
             started, done = with_start_values(self.problem, take(states, rows), trials, has_room, lanes)
         with uninterrupted():
             put(states, rows[done], take(started, done))
+            if self.points is not None:
+                self.points.append(take(Evaluations(trials, *started.best), done))
             if self.log is not None and self.problem.history is True:
                 sigma = np.exp(np.mean(np.log(started.stop_state.sigma0), axis=1))
                 entries = {
@@ -179,8 +190,17 @@ class Campaign:
             if not self._restart():
                 return
 
+    def note_points(self, rows: np.ndarray, entries: Entry) -> None:
+        """Keep the points of a block's chunk, if that is asked for. `rows` are its lanes' in the group."""
+        if self.points is not None and entries.evaluated is not None:
+            counts = entries.evaluated.counts & (entries.live & (rows != EMPTY))[..., None]
+            trials = self.group.trials[rows[np.nonzero(counts)[1]]]
+            self.points.append(Evaluations(trials, *take(entries.evaluated[1:], counts)))
+
     def _note(self, rows: np.ndarray, entries: Entry) -> None:
-        assert self.log is not None
+        self.note_points(rows, entries)
+        if self.log is None:
+            return
         for lane in np.flatnonzero((rows != EMPTY) & entries.live[0]):
             trial = self.group.trials[rows[lane]]
             steps = take(entries, (slice(entries.live[:, lane].sum()), lane))
@@ -194,7 +214,8 @@ class Campaign:
         """As it is now. Later chunks may overwrite its arrays."""
         if self.scheduler is not None:
             self.scheduler.collect()
-        return Progress(self.accounts, self.earlier, self.group, self.log)
+        points = None if self.points is None else self.points.rows
+        return Progress(self.accounts, self.earlier, self.group, self.log, points)
 
     def totals(self) -> Totals:
         """The earlier runs and the present ones together. Later chunks may overwrite its arrays."""
@@ -213,4 +234,5 @@ class Campaign:
         restarts[self.group.trials] += 1
         restarts = np.maximum(restarts, 0)  # a trial may wait for its first run
         goes_on = self.policy.goes_on(totals.findings)
-        return result_of(self.problem, totals, goes_on, halt, restarts, self.log and self.log.table())
+        history, points = self.log and self.log.table(), None if self.points is None else self.points.rows
+        return result_of(self.problem, totals, goes_on, halt, restarts, history, points)

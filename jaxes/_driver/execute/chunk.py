@@ -17,8 +17,8 @@ from jaxes._core import generation
 from jaxes._core.per_trial import filled
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind, over_lanes
-from jaxes._driver.execute.evaluator import Entry, Inputs, entry_of
-from jaxes._driver.execute.step import step
+from jaxes._driver.execute.evaluator import Entry, Evaluated, Inputs, entry_of
+from jaxes._driver.execute.step import step_with_sample
 from jaxes._driver.problem.calling import Calling
 from jaxes._driver.problem.shapes import Shapes
 
@@ -63,8 +63,10 @@ def step_block(
     def lane(state: State, inputs: Inputs) -> tuple[State, Entry | None]:
         own, (objective, record) = filled((strategy, functions), inputs.own)
         method = bind(own, state.layout)
-        taken = step(method, state, objective, calling, inputs.rules, refresh, wanted)
+        taken, sample = step_with_sample(method, state, objective, calling, inputs.rules, refresh, wanted)
         entry = entry_of(method, state, taken.state, record and record(taken)) if recorded else None
+        if entry is not None and calling.keep_points:
+            entry = entry._replace(evaluated=Evaluated.of(sample, calling.signed(taken.fitness)))
         return taken.state, entry
 
     return jax.vmap(lane)(states, inputs)

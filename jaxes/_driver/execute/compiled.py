@@ -52,7 +52,9 @@ class CompiledEvaluator(Evaluator):
         self.shapes, self.calling = shapes, problem.objective.calling
         record = trace_record(history, strategy, shapes, objective)
         entry_bytes = 1 if record is None else max(1, tree_bytes(record.outputs))
-        self.kept = int(np.clip(_HISTORY_BYTES // entry_bytes, 1, _LONGEST_RECORDED_CHUNK)) if history else 0
+        entry_bytes += tree_bytes(shapes.sample.points) * self.calling.keep_points
+        recorded = bool(history or self.calling.keep_points)
+        self.kept = int(np.clip(_HISTORY_BYTES // entry_bytes, 1, _LONGEST_RECORDED_CHUNK)) if recorded else 0
         self.longest_chunk = self.kept or _LONGEST_CHUNK
         self.stretch = float(np.clip(shapes.trial_bytes / _FRESH_BYTES, 1, _MOST_STRETCH))
         self.workload = shapes.workload((strategy, objective))  # a history must not change how these compile
@@ -62,7 +64,7 @@ class CompiledEvaluator(Evaluator):
         functions = functions_in(self.shared)
         # A burst runs on after all have stopped, which calls of Python must not.
         calls_back = any(getattr(f, "has_callback", False) for f in functions) or host_constraints(strategy)
-        cheap, burst = self.workload.is_light and not calls_back, Burst.of(shapes, bool(history))
+        cheap, burst = self.workload.is_light and not calls_back, Burst.of(shapes, recorded)
         self.burst = burst if _on_accelerator() and cheap and burst.steps <= self.longest_chunk else None
         self.grain = self.burst.steps if self.burst else 1
         # Of a function that was not traced, it is not known that it cannot deadlock beside itself.

@@ -9,9 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes._core.method import Method
+from jaxes._core.generation import active_rows
+from jaxes._core.method import Method, Sample
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
+
+
+class Evaluated(NamedTuple):
+    """A sample with its values, for `keep_points`."""
+
+    counts: Any  # whether a row was evaluated for the search
+    points: Any
+    values: Any
+    violation: Any
+
+    @classmethod
+    def of(cls, sample: Sample, fitness: Array) -> "Evaluated":
+        violation = jnp.zeros(len(fitness), fitness.dtype) if sample.violation is None else sample.violation
+        return cls(active_rows(sample), sample.points, fitness, violation)
 
 
 class Entry(NamedTuple):
@@ -23,6 +38,7 @@ class Entry(NamedTuple):
     violation: Array
     sigma: Array
     record: Any
+    evaluated: Evaluated | None = None
 
 
 def entry_of(method: Method, before: State, after: State, record: Any = None) -> Entry:

@@ -16,7 +16,7 @@ from jaxes._core.state import State
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, over_lanes
-from jaxes._driver.execute.evaluator import Entry, Evaluator, Inputs, Plan, entry_of
+from jaxes._driver.execute.evaluator import Entry, Evaluated, Evaluator, Inputs, Plan, entry_of
 from jaxes._driver.problem.calling import Calling, Step
 from jaxes._driver.problem.constraints import host_constraints
 from jaxes._driver.problem.host_calls import TimeUp
@@ -64,7 +64,9 @@ def _tell_and_ask(
     told = lax.cond(
         parts[0], lambda: each(_tell, states, asked.samples, fitness, inputs.rules), lambda: states
     )
-    entry = each(entry_of, states, told) if recorded else None
+    entry = each(entry_of, states, told) if recorded or calling.keep_points else None
+    if entry is not None and calling.keep_points:
+        entry = entry._replace(evaluated=jax.vmap(Evaluated.of)(asked.samples, fitness))
     return (
         told,
         lax.cond(parts[1], lambda: each(functools.partial(_ask, calling), told), lambda: asked),
@@ -126,7 +128,8 @@ class HostEvaluator(Evaluator):
         told, asked, entry = self.tell_and_ask(states, asked, fitness, inputs, self.tell)
         if not done.all():
             made = np.bincount(np.nonzero(wanted)[0], done, len(wanted))
-            raise TimeUp(states=_cut_short(fetch(states), fetch(told), made))
+            cut = _cut_short(fetch(states), fetch(told), made)
+            raise TimeUp(advanced=(cut, _made_in(fetch(entry), wanted, done)))
         self.ahead = (told, asked) if self.asks_ahead else (None, None)
         if entry is None:
             return told, None
@@ -148,6 +151,15 @@ class HostEvaluator(Evaluator):
             )
 
         return _stack([of_lane(lane) if going else None for lane, going in enumerate(live)])
+
+
+def _made_in(entry: Entry | None, wanted: np.ndarray, done: np.ndarray) -> Entry | None:
+    """The entry of a generation that was cut short, for the points of the calls that were made."""
+    if entry is None or entry.evaluated is None:
+        return None
+    counts = wanted.copy()
+    counts[wanted] = done
+    return take(entry._replace(evaluated=entry.evaluated._replace(counts=counts)), None)
 
 
 def _cut_short(before: Any, told: State, made: np.ndarray) -> State:

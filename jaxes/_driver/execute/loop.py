@@ -77,7 +77,7 @@ def _outcome(campaign: Campaign, file: Checkpoint | None, given: Arguments, dead
             error.add_note("What the search had found is in this exception's `jaxes_result`.")
         raise
     if campaign.scheduler is not None:
-        campaign.scheduler.take_unfinished()
+        campaign.scheduler.take_unfinished(campaign.note_points)
     return campaign.result(halt, final=True)
 
 

@@ -11,6 +11,7 @@ from jaxes._driver.execute.recheck import what_has_changed
 from jaxes._driver.execute.scheduler import Schedule
 from jaxes._driver.policy.policy import Findings, Kind
 from jaxes._driver.problem.problem import Problem
+from jaxes._driver.results.points import Evaluations
 from jaxes._driver.results.totals import Totals
 from jaxes._driver.storage.checkpoint import Checkpoint
 from jaxes._driver.storage.names import ANY_ARRAY, ANY_ARRAYS
@@ -26,12 +27,14 @@ def _progress(file: Checkpoint, campaign: Campaign) -> Progress:
     like = Progress(
         campaign.accounts, None, Group(ANY_ARRAY, ANY_ARRAY, ANY_ARRAY, ANY_ARRAY, ANY_ARRAY, schedule), None
     )
-    accounts, _, group, _ = file.restore(like, whole=False)
+    accounts, _, group, *_ = file.restore(like, whole=False)
     schedule.states = _with_rows(campaign.runner(group.kind, group.doublings).shapes.state, len(group.trials))
     if accounts.runs.any() or group.kind != Kind.MAIN:
         state = _with_rows(campaign.problem.setup.shapes.state, campaign.trials)
         earlier = Totals(state, ANY_ARRAY, state.best, Findings(*[ANY_ARRAY] * 4), *[ANY_ARRAY] * 3)
         like = like._replace(earlier=earlier)
+    if campaign.points is not None:
+        like = like._replace(points=Evaluations(*[ANY_ARRAY] * 4))
     progress = file.restore(like._replace(log=campaign.log and Log(ANY_ARRAY, ANY_ARRAY, ANY_ARRAYS)))
     if progress.log is not None:
         progress.log.check_whole()
@@ -45,7 +48,7 @@ def resumed(problem: Problem, file: Checkpoint) -> Campaign:
         campaign = Campaign(problem, policy)
         progress = _progress(file, campaign)
         other_constraints = file.has_other_plain_constraints()
-    campaign.accounts, campaign.earlier, campaign.group, _ = progress
+    campaign.accounts, campaign.earlier, campaign.group, *_ = progress
     if difference := what_has_changed(problem, campaign.totals(), other_constraints):
         raise file.refusal(difference)
     campaign.go_on(progress)

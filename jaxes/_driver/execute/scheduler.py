@@ -111,7 +111,7 @@ class Scheduler:
             schedule.lanes = np.full((self.plan.blocks, self.plan.lanes), EMPTY, np.int64)
             schedule.progress[...] = 0
         self.blocks: dict[int, tuple[State, Inputs]] = {}
-        self.unfinished: dict[int, State | None] = {}  # by block, from a chunk that the deadline cut short
+        self.unfinished: dict[int, Any] = {}  # by block, states and entries of a chunk that was cut short
         for block in range(self.plan.blocks):
             self._load(block)
 
@@ -125,11 +125,11 @@ class Scheduler:
         for block in self.blocks:
             self._store(block)
 
-    def take_unfinished(self) -> None:
+    def take_unfinished(self, on_entries: Callable[[np.ndarray, Entry], None]) -> None:
         """Count what the last chunk had found. A search cannot go on from that with the same bits."""
-        for block, states in self.unfinished.items():
+        for block, (states, entries) in self.unfinished.items():
             if states is not None:
-                self._commit(block, states, None, None)
+                self._commit(block, states, entries, on_entries)
 
     def _store(self, block: int) -> None:
         trials = self.schedule.lanes[block]
@@ -195,7 +195,7 @@ class Scheduler:
                     try:
                         results.append(advance(block, steps))
                     except TimeUp as cut:
-                        self.unfinished = dict(zip(blocks, [*(states for states, _ in results), cut.states]))
+                        self.unfinished = dict(zip(blocks, [*results, cut.advanced]))
                         raise
                 results += pool.map(in_thread, blocks[alone:], itertools.repeat(steps))
                 self._pace(steps, time.perf_counter() - began)

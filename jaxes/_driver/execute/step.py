@@ -39,7 +39,12 @@ def evaluate(
     return read_values(method, values), aux
 
 
-def step(
+def step(method: Method, state: State, objective: Batched, calling: Calling, rules: Rules) -> Step:
+    """Advance a trial by one ask and tell, unless it has stopped."""
+    return step_with_sample(method, state, objective, calling, rules)[0]
+
+
+def step_with_sample(
     method: Method,
     state: State,
     objective: Batched,
@@ -47,12 +52,12 @@ def step(
     rules: Rules,
     refresh: bool = True,
     wanted: Array | None = None,
-) -> Step:
-    """Advance a trial by one ask and tell, unless it has stopped or the step is not `wanted`."""
+) -> tuple[Step, Sample]:
+    """A `step`, if it is `wanted`, and its sample."""
     sample = generation.ask(method, state)
     fitness, aux = evaluate(method, state, sample, objective, calling)
     live = state.status == 0 if wanted is None else wanted & (state.status == 0)
     told = generation.tell(method, state, sample, fitness, rules, live, refresh)
     if is_local(method):  # as for plain Python, which is not called for these rows
         fitness = jnp.where(generation.active_rows(sample), fitness, jnp.nan)
-    return Step(told, state.layout.unravel(sample.points), calling.signed(fitness), aux)
+    return Step(told, state.layout.unravel(sample.points), calling.signed(fitness), aux), sample

@@ -37,6 +37,7 @@ class Arguments(NamedTuple):
     maximize: Any = False
     workers: Any = None
     eval_timeout: Any = None
+    keep_points: Any = False
     target: Any = None
     stop: Any = True
     restarts: Any = None

@@ -41,9 +41,10 @@ class Calling:
     share_key: str | None = None
     slice_size: int | None = None
     maximize: bool = False
+    keep_points: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("has_key", "has_aux", "vectorized", "maximize"):
+        for name in ("has_key", "has_aux", "vectorized", "maximize", "keep_points"):
             options.flag(name, getattr(self, name))
         options.choice("share_key", self.share_key, (None, "generation", "pair"))
         object.__setattr__(self, "slice_size", options.whole("slice_size", self.slice_size))

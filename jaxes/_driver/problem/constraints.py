@@ -91,9 +91,26 @@ def constraint_values(
     strategy: Strategy, points: np.ndarray, trials: np.ndarray, timed: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """For known flat points, the value or size of each prepared constraint; and how large each may be."""
+    return _sizes_and_limits(strategy, points, trials, lambda part: part.values_at(points, trials, timed))
+
+
+def violation_at_start(strategy: Strategy, start: np.ndarray) -> np.ndarray:
+    """That of the first trial's start. Plain constraints have been called there, and are not again."""
+    points, trials = start[None], np.zeros(1, int)
+
+    def values(part: Any) -> np.ndarray:
+        return part.host.ledger.first[None] if part.on_host else part.values_at(points, trials, False)
+
+    sizes, limits = _sizes_and_limits(strategy, points, trials, values)
+    return np.sum(sizes, where=sizes > limits)
+
+
+def _sizes_and_limits(
+    strategy: Strategy, points: np.ndarray, trials: np.ndarray, values_of: Callable[[Any], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
     columns, limits = [np.zeros((len(points), 0))], [np.zeros((len(points), 0))]
     for depth, kind, prepared in constraints_in(strategy):
-        values = prepared.values_at(points, trials, timed)
+        values = values_of(prepared)
         columns.append(np.abs(values) if kind == "eq" else values)
         limit = of_trial(layers(strategy)[depth].eq_tol, trials) if kind == "eq" else 0
         limits.append(np.broadcast_to(np.reshape(limit, (-1, 1)), values.shape))

@@ -35,9 +35,10 @@ class Failure(NamedTuple):
 class TimeUp(Exception):
     """The deadline passed during a batch of calls."""
 
-    def __init__(self, outputs: Any = None, states: Any = None) -> None:
+    def __init__(self, outputs: Any = None, advanced: Any = (None, None)) -> None:
         self.outputs = outputs
-        self.states = states  # of a block, with the best points and the counts of the calls that were made
+        # The states of a block, with what the calls that were made have found and cost; and its entry.
+        self.advanced = advanced
 
 
 @dataclasses.dataclass

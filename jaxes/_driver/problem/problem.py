@@ -47,6 +47,7 @@ class Problem:
     mesh: Any
     early_calls: int  # of the objective while the problem was read; they count towards the first trial
     swept: dict[str, Any]  # see `Arguments.swept`
+    early_outcome: Any = None  # the value and the violation of that call, if points are kept
 
     def of(self, trials: np.ndarray) -> "Problem":
         """With the starts, rules, budgets and retries of these trials alone."""

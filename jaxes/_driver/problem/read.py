@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -25,7 +26,12 @@ from jaxes._driver.policy.auto import Facts, choose_policy, is_auto, main_method
 from jaxes._driver.policy.policy import Policy
 from jaxes._driver.problem.arguments import Args, Arguments, Guess
 from jaxes._driver.problem.calling import Calling, as_values
-from jaxes._driver.problem.constraints import ConstraintReader, constraints_in, host_constraints
+from jaxes._driver.problem.constraints import (
+    ConstraintReader,
+    constraints_in,
+    host_constraints,
+    violation_at_start,
+)
 from jaxes._driver.problem.host_calls import Caller, Failure, Fallback
 from jaxes._driver.problem.host_objective import HostObjective
 from jaxes._driver.problem.objective import Objective, trace_record
@@ -113,21 +119,21 @@ def _read_budget(given: Arguments, max_evals: Any, timed: bool, setup: Setup) ->
     return max_evals
 
 
-def _count_objectives(setup: Setup, objective: Objective) -> int:
-    """The length of what the objective returns. A plain one is called once, at the first start."""
+def _first_value(setup: Setup, objective: Objective) -> Any:
+    """What a plain objective returns when it is called at the first start. A trace gives a mere shape."""
     starts, calling = setup.starts, objective.calling
     if objective.host is None:
-        shape = objective.for_sample(setup.shapes).outputs[0].shape[1:]
-    else:
-        first = starts.mean[None], starts.seed[None], np.zeros(1, int)
-        (output,) = objective.host.outputs(
-            starts.layout, *first, [slice(1) if calling.vectorized else 0], False
-        )
-        if isinstance(output, Failure):
-            raise ValueError(
-                "fun raised at x0, so pass objectives= to say how many it has."
-            ) from output.error
-        shape = as_values(calling.split(output)[0], np).shape[calling.vectorized :]
+        values = objective.for_sample(setup.shapes).outputs[0]
+        return jax.ShapeDtypeStruct(values.shape[1:], values.dtype)
+    first = starts.mean[None], starts.seed[None], np.zeros(1, int)
+    (output,) = objective.host.outputs(starts.layout, *first, [slice(1) if calling.vectorized else 0], False)
+    if isinstance(output, Failure):
+        raise ValueError("fun raised at x0, so pass objectives= to say how many it has.") from output.error
+    value = calling.signed(as_values(calling.split(output)[0], np))
+    return value[0] if calling.vectorized and value.ndim else value
+
+
+def _count_objectives(shape: tuple[int, ...]) -> int:
     if len(shape) != 1 or shape[0] < 2:
         raise ValueError(
             f"fun must return two or more objectives in a vector, not an array of shape {shape}. For one "
@@ -140,10 +146,15 @@ def _lacks_objectives(setup: Setup) -> bool:
     return accepts(setup.strategy, "objectives") and task_of(setup.strategy).objectives is None
 
 
-def _with_objectives(setup: Setup, objective: Objective) -> Setup:
+def _completed(setup: Setup, objective: Objective) -> tuple[Setup, Any]:
+    """The set-up with what only the objective's output shows; and the `early_outcome` of a problem."""
     with Settings.for_search(setup.x64).applied():
-        strategy = fit(setup.strategy, Task(objectives=_count_objectives(setup, objective)))
-        return dataclasses.replace(setup, strategy=strategy, shapes=shapes_of(strategy, setup.starts.layout))
+        value = _first_value(setup, objective)
+        strategy = fit(setup.strategy, Task(objectives=_count_objectives(value.shape)))
+        setup = dataclasses.replace(setup, strategy=strategy, shapes=shapes_of(strategy, setup.starts.layout))
+        if objective.host is None or not objective.calling.keep_points:
+            return setup, None
+        return setup, (value, violation_at_start(strategy, setup.starts.mean))
 
 
 class _Reader:
@@ -234,7 +245,7 @@ class _Reader:
                 if ready is None:
                     continue
                 # What is refused must not wait for the compilations of the check.
-                setup = _with_objectives(setup, ready) if _lacks_objectives(setup) else setup
+                setup = _completed(setup, ready)[0] if _lacks_objectives(setup) else setup
                 if record := trace_record(self.history, setup.strategy, setup.shapes, sample):
                     self._check_room(setup, record)
                 with function.noting(failures):
@@ -260,9 +271,7 @@ def read_problem(given: Arguments, deadline: float = math.inf, first_release: bo
     if isinstance(given.bounds, Iterator):  # as from zip
         given = given._replace(bounds=list(given.bounds))
     given = given._replace(**{kind: function_option(kind, getattr(given, kind)) for kind in KINDS})
-    calling = Calling(
-        given.has_key, given.has_aux, given.vectorized, given.share_key, given.slice_size, given.maximize
-    )
+    calling = Calling(**{field.name: getattr(given, field.name) for field in dataclasses.fields(Calling)})
     target, max_evals = calling.target(given.target), _read_max_evals(given.max_evals)
     if np.ndim(target) != bool(marks(given.target)):
         raise ValueError(f"target must be one number, or per_trial of one for each, not {given.target!r}.")
@@ -279,7 +288,8 @@ def read_problem(given: Arguments, deadline: float = math.inf, first_release: bo
         raise ValueError(
             f"max_evals = {np.min(budget)} leaves no call to count the objectives; pass objectives=."
         )
-    setup, starts = _with_objectives(setup, objective) if early_calls else setup, setup.starts
+    setup, early_outcome = _completed(setup, objective) if early_calls else (setup, None)
+    starts = setup.starts
 
     facts = Facts(
         dim=starts.layout.dim,
@@ -311,4 +321,5 @@ def read_problem(given: Arguments, deadline: float = math.inf, first_release: bo
         given.mesh,
         early_calls,
         given.swept(),
+        early_outcome,
     )

@@ -31,7 +31,8 @@ class Front(Outcome):
         nondominated: For each point, whether it has values and no other of them dominates it.
         history: As in a `Result`. Its `fun` is the least value of the first objective.
 
-    `nfev`, `nit`, `status`, `message`, `method`, `strategy`, `state` and `dtype` are as in a `Result`.
+    `nfev`, `nit`, `status`, `message`, `method`, `strategy`, `state`, `dtype` and `points` are as in a
+    `Result`.
     """
 
     x: Any
@@ -42,6 +43,7 @@ class Front(Outcome):
     status: Any
     message: Any
     method: str
+    points: Any = dataclasses.field(default=None, kw_only=True)
     strategy: Strategy
     state: Any
     dtype: np.dtype

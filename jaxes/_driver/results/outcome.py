@@ -1,5 +1,6 @@
 """From the totals of a search to what the user gets."""
 
+import dataclasses
 import re
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxes._driver.problem.constraints import as_given, host_constraints
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.results.front import Front
 from jaxes._driver.results.history import History
+from jaxes._driver.results.points import Evaluations, Points
 from jaxes._driver.results.result import Result
 from jaxes._driver.results.totals import Totals
 from jaxes._driver.rows import take
@@ -57,6 +59,7 @@ def result_of(
     halt: Status | None,
     restarts: np.ndarray,
     history: Any,
+    evaluations: Evaluations | None = None,
 ) -> Result | Front:
     """Calls that were made outside of any trial count towards the first."""
     strategy, layout = problem.setup.strategy, problem.setup.starts.layout
@@ -88,4 +91,7 @@ def result_of(
         "dtype": layout.dtype,
     }
     result = Result(**fields, _noisy=calling.has_key, _maximize=calling.maximize, _swept=problem.swept)
-    return result if problem.setup.shapes.objectives == 1 else Front._of(result)
+    outcome = result if problem.setup.shapes.objectives == 1 else Front._of(result)
+    if evaluations is None:
+        return outcome
+    return dataclasses.replace(outcome, points=Points(evaluations, layout, calling.maximize))

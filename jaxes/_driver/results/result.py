@@ -111,6 +111,7 @@ class Result(Outcome):
             a larger population leave it as it was, so `x` may be better than its best point.
         dtype: The precision of the search.
         history: The course of the search, if it was asked for.
+        points: With `keep_points`, a table of every evaluation: `trial`, `x`, `fun` and `violation`.
         feasible: Whether `x` meets the constraints, and `violation` by how much it does not.
         ncev: The calls of the constraints.
         restarts: The runs after the first, those that "auto" adds included.
@@ -133,6 +134,7 @@ class Result(Outcome):
     violation: Any
     ncev: Any
     restarts: Any
+    points: Any = None
     _noisy: bool = False
     _maximize: bool = False
     _swept: dict[str, Any] = dataclasses.field(default_factory=dict)
