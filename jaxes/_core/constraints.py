@@ -45,7 +45,7 @@ class Prepared(abc.ABC):
 
 def function_option(name: str, function: Any) -> Any:
     """A constraint function as a numeric option. A `Partial` stays, so its arguments can be swept."""
-    if function is None or isinstance(function, jax.tree_util.Partial):
+    if function is None or isinstance(function, jax.tree_util.Partial | Prepared):
         return function
     if isinstance(function, functools.partial) and marks((function.args, function.keywords)):
         return jax.tree_util.Partial(function.func, *function.args, **function.keywords)

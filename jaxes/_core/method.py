@@ -56,6 +56,7 @@ class Method(abc.ABC):
     # stands for the fields of a `Stop`.
     accepts: ClassVar[tuple[str, ...]] = ("popsize",)
     array_options: ClassVar[tuple[str, ...]] = ()  # the numeric options that need not be scalars
+    probes_constraints: ClassVar[bool] = False  # whether it calls them at other points than those of a sample
 
     size: int  # rows in a sample
     period: int = 1  # `refresh` runs after every so many generations

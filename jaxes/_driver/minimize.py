@@ -37,6 +37,7 @@ def minimize(
     args: tuple[Any, ...] = (),
     has_key: bool = False,
     has_aux: bool = False,
+    has_constraints: bool = False,
     vectorized: bool = False,
     share_key: str | None = None,
     slice_size: int | None = None,
@@ -87,6 +88,8 @@ def minimize(
         args: Further arguments of `fun`.
         has_key: `fun(x, key, *args)` takes a JAX key of its own for each point.
         has_aux: `fun` returns `(value, aux)`; a `history` function sees the aux.
+        has_constraints: `fun` returns `(value, {"ineq": ..., "eq": ...})`, with either key or both, so that
+            one call gives all of a point. With `has_aux`, it returns `(that pair, aux)`.
         vectorized: `fun` takes a whole population, leading axis first, and with `has_key` a key for each
             point.
         share_key: Common random numbers: "generation" gives all points of a generation one key, and "pair"

@@ -31,6 +31,7 @@ def minimize_multi(
     args: tuple[Any, ...] = (),
     has_key: bool = False,
     has_aux: bool = False,
+    has_constraints: bool = False,
     vectorized: bool = False,
     jit: bool | None = None,
     workers: int | None = None,

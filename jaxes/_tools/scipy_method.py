@@ -18,7 +18,7 @@ from jaxes._driver.results.result import Result
 from jaxes._tools.scipy_constraints import Box, KeptFeasible, Residuals, inner_point, read_constraints
 
 _RENAMED = {"maxfev": "max_evals", "disp": "progress"}
-_REFUSED = {"trials", "space", "ineq", "eq"}
+_REFUSED = {"trials", "space", "ineq", "eq", "has_constraints"}
 _PASSED_ON = inspect.signature(minimize).parameters.keys() - _REFUSED
 
 

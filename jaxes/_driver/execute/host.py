@@ -17,13 +17,14 @@ from jaxes._core.status import Status
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, over_lanes
 from jaxes._driver.execute.evaluator import Entry, Evaluated, Evaluator, Inputs, Plan, entry_of
-from jaxes._driver.problem.calling import Calling, Step
+from jaxes._driver.problem.calling import Calling, Step, apart
 from jaxes._driver.problem.constraints import host_constraints
 from jaxes._driver.problem.host_calls import TimeUp
 from jaxes._driver.problem.host_constraints import HostConstraint
 from jaxes._driver.problem.problem import Problem
+from jaxes._driver.problem.returned import with_returned
 from jaxes._driver.problem.shapes import Shapes
-from jaxes._driver.rows import fetch, take
+from jaxes._driver.rows import fetch, put, take
 
 _MOST_LANES = 64
 
@@ -53,6 +54,7 @@ def _tell_and_ask(
     states: State,
     asked: Asked,
     fitness: Array,
+    returned: dict[str, Array],
     inputs: Inputs,
     parts: Array,
 ) -> tuple[State, Asked, Entry | None]:
@@ -61,12 +63,11 @@ def _tell_and_ask(
     def each(function: Callable[..., Any], *arguments: Any) -> Any:
         return over_lanes(function, strategy, states.layout)(inputs.own, *arguments)
 
-    told = lax.cond(
-        parts[0], lambda: each(_tell, states, asked.samples, fitness, inputs.rules), lambda: states
-    )
+    samples = each(with_returned, asked.samples, returned) if returned else asked.samples
+    told = lax.cond(parts[0], lambda: each(_tell, states, samples, fitness, inputs.rules), lambda: states)
     entry = each(entry_of, states, told) if recorded or calling.keep_points else None
     if entry is not None and calling.keep_points:
-        entry = entry._replace(evaluated=jax.vmap(Evaluated.of)(asked.samples, fitness))
+        entry = entry._replace(evaluated=jax.vmap(Evaluated.of)(samples, fitness))
     return (
         told,
         lax.cond(parts[1], lambda: each(functools.partial(_ask, calling), told), lambda: asked),
@@ -112,7 +113,14 @@ class HostEvaluator(Evaluator):
         keys = np.zeros((lanes, size, 2), np.uint32) if self.calling.has_key else None
         blank = Asked(samples, np.zeros((lanes, size), bool), keys)  # type: ignore[arg-type]
         fitness = np.zeros((lanes, size, *self.shapes.value_shape), self.layout.dtype)
-        return self.tell_and_ask(states, blank, fitness, inputs, self.ask_only)[1]
+        return self.tell_and_ask(states, blank, fitness, self._no_constraints(lanes), inputs, self.ask_only)[
+            1
+        ]
+
+    def _no_constraints(self, lanes: int) -> dict[str, np.ndarray]:
+        """A table for those that the objective returns."""
+        sizes, rows = self.objective.constraint_sizes, (lanes, self.shapes.size)
+        return {kind: np.zeros((*rows, size), self.layout.dtype) for kind, size in sizes.items()}
 
     def advance(self, states: State, inputs: Inputs, steps: int) -> tuple[State, Entry | None]:
         trials, inputs = inputs.trials, inputs._replace(trials=None)
@@ -125,7 +133,11 @@ class HostEvaluator(Evaluator):
         fitness = np.full(wanted.shape + values.shape[1:], np.nan, self.layout.dtype)
         with np.errstate(over="ignore"):
             fitness[wanted] = values
-        told, asked, entry = self.tell_and_ask(states, asked, fitness, inputs, self.tell)
+        returned = self._no_constraints(len(wanted))
+        if self.calling.has_constraints:
+            put(returned, wanted, self.objective.returned(values, aux, self.layout.dtype))
+            aux = [apart(beside)[1] for beside in aux]
+        told, asked, entry = self.tell_and_ask(states, asked, fitness, returned, inputs, self.tell)
         if not done.all():
             made = np.bincount(np.nonzero(wanted)[0], done, len(wanted))
             cut = _cut_short(fetch(states), fetch(told), made)

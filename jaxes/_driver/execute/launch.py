@@ -9,7 +9,7 @@ from jax import Array
 from jaxes._backend.compile_options import once
 from jaxes._core import count, generation
 from jaxes._core.layout import Layout
-from jaxes._core.per_trial import rows_in, shared
+from jaxes._core.per_trial import of_trial, rows_in, shared
 from jaxes._core.start import typed_key
 from jaxes._core.state import Best, State
 from jaxes._core.status import Status
@@ -17,6 +17,7 @@ from jaxes._core.strategy import Strategy, over_lanes
 from jaxes._driver.policy.policy import Kind, RunSpec
 from jaxes._driver.problem.constraints import constraint_values
 from jaxes._driver.problem.problem import Problem
+from jaxes._driver.problem.returned import excess_of
 from jaxes._driver.problem.starts import Starts, state_keys, value_keys
 from jaxes._driver.results.totals import feasible_value, is_vast
 from jaxes._driver.rows import in_batches
@@ -67,15 +68,18 @@ def with_start_values(
     sizes, limits = constraint_values(setup.strategy, points, trials, timed=True)
     keys, done = value_keys(setup.starts.seed, trials), np.ones(len(points), bool)
     if (host := objective.host) is None:
-        values = objective.values_at(points, keys, trials, setup.shapes, lanes * objective.rows(setup.shapes))
+        together = lanes * objective.rows(setup.shapes)
+        values, returned = objective.outputs_at(points, keys, trials, setup.shapes, together)
     else:  # A start such as 0 may be the one point where the function is not defined. A bug raises again.
         caller = dataclasses.replace(host.caller, forgiven=host.caller.forgiven or _UNDEFINED)
-        values, _, done = dataclasses.replace(host, caller=caller).evaluate(
+        values, aux, done = dataclasses.replace(host, caller=caller).evaluate(
             setup.shapes, points, keys, trials
         )
+        returned = host.returned(values, aux, points.dtype)
     with np.errstate(over="ignore"):
         values = np.where(np.isnan(values), np.inf, values).astype(points.dtype)
-    violation = np.where(values < np.inf, np.sum(sizes, axis=1, where=sizes > limits), np.inf)
+    excess = excess_of(returned, of_trial(setup.task.eq_tol, trials), len(points)).sum(axis=1)
+    violation = np.where(values < np.inf, np.sum(sizes, axis=1, where=sizes > limits) + excess, np.inf)
     best = Best._make((points, values, violation))
     value = feasible_value(best)
     ends = [value == -np.inf, value <= problem.of(trials).rules.target, ~has_room]

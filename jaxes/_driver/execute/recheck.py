@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from jaxes._backend.compile_options import once
-from jaxes._core.per_trial import rows_in, shared
+from jaxes._core.per_trial import of_trial, rows_in, shared
 from jaxes._core.state import State
 from jaxes._core.status import Status
 from jaxes._core.strategy import Strategy, over_lanes
 from jaxes._core.wrapper import front_of
 from jaxes._driver.problem.constraints import constraint_values, host_constraints
 from jaxes._driver.problem.problem import Problem
+from jaxes._driver.problem.returned import excess_of
 from jaxes._driver.problem.starts import value_keys
 from jaxes._driver.results.totals import Totals
+from jaxes._driver.rows import take
 
 # A value that differs is drawn again, to tell noise from a change. The saved one is the luckiest of many.
 _DRAWS = 6  # if the value is hopelessly far off
@@ -76,19 +78,26 @@ class _Present:
         shaken = self.point + roundings * np.spacing(self.point)
         return np.clip(shaken, *self.starts.ends()).astype(self.point.dtype)
 
-    def _value(self, point: np.ndarray, draw: int) -> np.ndarray:
+    def _outputs(self, point: np.ndarray, draw: int) -> Any:
         objective, shapes = self.problem.objective, self.problem.setup.shapes
         rows = objective.rows(shapes) if objective.calling.vectorized else 1  # it may need so many
         keys = value_keys(self.starts.seed, np.arange(rows), 1 + draw)
-        return objective.values_at(np.tile(point, (rows, 1)), keys, np.full(rows, self.trial), shapes, rows)[
-            0
-        ]
+        outputs = objective.outputs_at(
+            np.tile(point, (rows, 1)), keys, np.full(rows, self.trial), shapes, rows
+        )
+        return take(outputs, slice(1))
 
-    def _excess(self, point: np.ndarray) -> np.ndarray:
+    def _value(self, point: np.ndarray, draw: int) -> np.ndarray:
+        return self._outputs(point, draw)[0][0]
+
+    def _excess(self, point: np.ndarray, draw: int = 0) -> np.ndarray:
         sizes, limits = constraint_values(
             self.problem.setup.strategy, point[None], np.array([self.trial]), timed=False
         )
-        return sizes[0] - limits[0]
+        if not self.problem.objective.calling.has_constraints:
+            return sizes[0] - limits[0]
+        eq_tol = of_trial(self.problem.setup.task.eq_tol, self.trial)
+        return np.append(sizes[0] - limits[0], excess_of(self._outputs(point, draw)[1], eq_tol, 1))
 
     def _slack(self, aside: np.ndarray, eps: float) -> np.ndarray:
         return eps**0.7 * np.where(np.isfinite(aside), np.abs(aside), 0)
@@ -117,7 +126,7 @@ class _Present:
         compiled = not host_constraints(self.problem.setup.strategy)
 
         def excess(draw: int) -> np.ndarray:
-            return np.maximum(self._excess(self._shaken(draw, compiled)), 0)
+            return np.maximum(self._excess(self._shaken(draw, compiled), draw), 0)
 
         zero = np.zeros_like(first := excess(0))
 

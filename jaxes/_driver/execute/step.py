@@ -12,7 +12,8 @@ from jaxes._core.method import Method, Sample
 from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.wrapper import factored_rows_of, is_factored, is_local, rows_of, slice_size_of
-from jaxes._driver.problem.calling import Batched, Calling, Step, read_values
+from jaxes._driver.problem.calling import Batched, Calling, Step, apart, read_values
+from jaxes._driver.problem.returned import with_returned
 
 
 def evaluate(
@@ -56,6 +57,8 @@ def step_with_sample(
     """A `step`, if it is `wanted`, and its sample."""
     sample = generation.ask(method, state)
     fitness, aux = evaluate(method, state, sample, objective, calling)
+    returned, aux = apart(aux)
+    sample = with_returned(method, sample, returned)
     live = state.status == 0 if wanted is None else wanted & (state.status == 0)
     told = generation.tell(method, state, sample, fitness, rules, live, refresh)
     if is_local(method):  # as for plain Python, which is not called for these rows

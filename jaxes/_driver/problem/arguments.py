@@ -38,6 +38,7 @@ class Arguments(NamedTuple):
     workers: Any = None
     eval_timeout: Any = None
     keep_points: Any = False
+    has_constraints: Any = False
     target: Any = None
     stop: Any = True
     restarts: Any = None

@@ -12,10 +12,13 @@ from jax import Array
 
 from jaxes._backend.integers import without_overflow
 from jaxes._core import generation, options
+from jaxes._core.constraints import as_vector
+from jaxes._core.layout import as_arrays
 from jaxes._core.method import Method
 from jaxes._core.per_trial import marks, of_trial
 from jaxes._core.state import State
 from jaxes._core.strategy import read_fitness, unmasked
+from jaxes._core.task import KINDS
 
 
 class ReturnError(TypeError):
@@ -31,6 +34,22 @@ class Step(NamedTuple):
     aux: Any  # what the objective returned beside them, or None
 
 
+class Beside(NamedTuple):
+    """With `has_constraints`, this travels in place of the aux."""
+
+    constraints: dict[str, Any]  # by kind
+    aux: Any
+
+
+def apart(aux: Any) -> tuple[dict[str, Any], Any]:
+    """The constraints, if any, and the user's own aux."""
+    return aux if isinstance(aux, Beside) else ({}, aux)
+
+
+def _is_pair(output: Any) -> bool:
+    return isinstance(output, tuple | list) and len(output) == 2
+
+
 @dataclasses.dataclass(frozen=True)
 class Calling:
     """How an objective is called; the fields are arguments of `run` and `minimize`."""
@@ -42,9 +61,10 @@ class Calling:
     slice_size: int | None = None
     maximize: bool = False
     keep_points: bool = False
+    has_constraints: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("has_key", "has_aux", "vectorized", "maximize", "keep_points"):
+        for name in ("has_key", "has_aux", "vectorized", "maximize", "keep_points", "has_constraints"):
             options.flag(name, getattr(self, name))
         options.choice("share_key", self.share_key, (None, "generation", "pair"))
         object.__setattr__(self, "slice_size", options.whole("slice_size", self.slice_size))
@@ -77,13 +97,47 @@ class Calling:
 
     def split(self, output: Any) -> tuple[Any, Any]:
         """The value and the aux in what the objective returned."""
+        if self.has_constraints:
+            return self._split_constraints(output)
         if self.has_aux:
-            if not (isinstance(output, tuple | list) and len(output) == 2):
+            if not _is_pair(output):
                 raise ReturnError("With has_aux=True, fun must return a pair (value, aux).")
             return output[0], output[1]
         if output is None or isinstance(output, dict | str):
             raise ReturnError(f"fun must return a number, not {output!r}.")
         return output, None
+
+    def _split_constraints(self, output: Any) -> tuple[Any, Beside]:
+        pair: Any = None if self.has_aux else output
+        pair, aux = output if self.has_aux and _is_pair(output) else (pair, None)
+        if not (_is_pair(pair) and pair[0] is not None and isinstance(pair[1], dict)):
+            form = '(value, {"ineq": ..., "eq": ...})'
+            form = f"({form}, aux), since has_aux is set too" if self.has_aux else form
+            raise ReturnError(f"With has_constraints=True, fun must return {form}.")
+        if unknown := [kind for kind in pair[1] if kind not in KINDS]:
+            raise ReturnError(f'The constraints that fun returns are "ineq" and "eq", not {unknown[0]!r}.')
+        return pair[0], Beside({kind: pair[1][kind] for kind in KINDS if pair[1].get(kind) is not None}, aux)
+
+    def as_vectors(self, aux: Any, value: Any, xp: Any, dtype: Any) -> Any:
+        """What came with this value, with each kind of constraint as one vector; or a row for each point."""
+        if not self.has_constraints:
+            return aux
+
+        def vectors(kind: str, output: Any) -> Any:
+            if not self.vectorized:
+                return as_vector(kind, output, xp, dtype)
+            rows, leaves = len(value), jax.tree.leaves(as_arrays(output))
+            if wrong := [np.shape(leaf) for leaf in leaves if np.shape(leaf)[:1] != (rows,)]:
+                raise ReturnError(
+                    f'With vectorized=True, "{kind}" must have a row for each of the {rows} points, not '
+                    f"the shape {wrong[0]}."
+                )
+            columns = (as_vector(kind, leaf, xp, dtype).reshape(rows, -1) for leaf in leaves)
+            return xp.concatenate([xp.zeros((rows, 0), dtype), *columns], axis=1)
+
+        with np.errstate(over="ignore"):
+            found = {kind: vectors(kind, output) for kind, output in aux.constraints.items()}
+        return Beside({kind: values for kind, values in found.items() if values.size}, aux.aux)
 
 
 # Takes unravelled points, and their keys or None; returns their values and aux.
@@ -99,7 +153,7 @@ def as_called(fun: Callable[..., Any], args: tuple[Any, ...], calling: Calling, 
         if calling.vectorized and value.shape[:1] != rows:
             raise rows_error(rows[0], f"returned the shape {value.shape}")
         value = value.astype(layout.dtype) if jnp.issubdtype(value.dtype, jnp.integer) else value
-        return calling.signed(value), aux
+        return calling.signed(value), calling.as_vectors(aux, value, jnp, layout.dtype)
 
     def checked(x: Any, key: Array | None) -> tuple[Array, Any]:
         if calling.vectorized and could_be_columns(x):

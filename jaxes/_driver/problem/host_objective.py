@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxes._core.options import warn
 from jaxes._driver.problem.arguments import Args
-from jaxes._driver.problem.calling import Calling, as_values, could_be_columns, rows_error
+from jaxes._driver.problem.calling import Calling, apart, as_values, could_be_columns, rows_error
 from jaxes._driver.problem.host_calls import UNFINISHED, Caller, Failure, Fallback, TimeUp
 from jaxes._driver.problem.shapes import Shapes
+from jaxes._driver.rows import put
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +24,9 @@ class HostObjective:
     calling: Calling
     caller: Caller
     fallback: Fallback
+    constraint_sizes: dict[str, int] = dataclasses.field(
+        default_factory=dict
+    )  # by kind, as it returned at x0
 
     def outputs(
         self, layout: Any, points: Any, keys: Any, trials: Any, groups: Any, timed: bool
@@ -60,10 +64,10 @@ class HostObjective:
             except Exception:  # it may take whole populations only
                 output = UNFINISHED
             if output is not UNFINISHED and not isinstance(output, Failure):
-                self._read(output, (1, *shapes.value_shape))
+                self._read(output, (1, *shapes.value_shape), points.dtype)
         self.fallback.takes_rows = True
 
-    def _read(self, output: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, Any]:
+    def _read(self, output: Any, shape: tuple[int, ...], dtype: Any) -> tuple[np.ndarray, Any]:
         value, aux = self.calling.split(output)
         value = as_values(value, np)
         if self.calling.vectorized and value.shape[:1] != shape[:1] and value.size != shape[0]:
@@ -74,7 +78,8 @@ class HostObjective:
                 f"fun must return {wanted}, not an array of shape {value.shape}. "
                 "For (value, aux) pass has_aux=True."
             )
-        return value.reshape(shape), aux
+        value = value.reshape(shape)
+        return value, self.calling.as_vectors(aux, value, np, dtype)
 
     def evaluate(
         self, shapes: Shapes, points: np.ndarray, keys: Any, trials: np.ndarray, timed: bool = True
@@ -87,7 +92,9 @@ class HostObjective:
         outputs = self.outputs(shapes.state.layout, points, keys, trials, groups, timed)
         aux: list[Any] = [None] * len(points)
         done = np.ones(len(points), bool)
-        one_number = not (shapes.value_shape or vectorized or self.calling.has_aux)
+        one_number = not (
+            shapes.value_shape or vectorized or self.calling.has_aux or self.calling.has_constraints
+        )
         if one_number and all(isinstance(output, float) for output in outputs):
             self.fallback.report()
             return self.calling.signed(np.array(outputs)), aux, done
@@ -98,7 +105,7 @@ class HostObjective:
             elif isinstance(output, Failure):
                 self._warn_of(output.error)
             else:
-                values[group], extra = self._read(output, values[group].shape)
+                values[group], extra = self._read(output, values[group].shape, points.dtype)
                 if extra is not None and vectorized:
                     rows = range(group.stop - group.start)
                     aux[group] = [jax.tree.map(lambda a, i=i: a[i], extra) for i in rows]
@@ -106,6 +113,23 @@ class HostObjective:
                     aux[group] = extra
         self.fallback.report()
         return self.calling.signed(values), aux, done
+
+    def returned(self, values: np.ndarray, aux: list[Any], dtype: Any) -> dict[str, np.ndarray]:
+        """The constraints in what `evaluate` gave, by kind. A point without a value need not have any."""
+        table = {
+            kind: np.full((len(aux), size), np.nan, dtype) for kind, size in self.constraint_sizes.items()
+        }
+        for row in range(len(aux) if self.calling.has_constraints else 0):
+            constraints = apart(aux[row])[0]
+            sizes = {kind: len(vector) for kind, vector in constraints.items()}
+            if sizes == self.constraint_sizes:
+                put(table, row, constraints)
+            elif np.all(values[row] < np.inf):
+                raise ValueError(
+                    f"fun must return as many constraints as it did at x0, {self.constraint_sizes}, but "
+                    f"gave {sizes}."
+                )
+        return table
 
     def _warn_of(self, error: Exception) -> None:
         if Exception in self.caller.forgiven and not self.fallback.has_failed:

@@ -17,11 +17,11 @@ from jaxes._core.per_trial import filled, marks, of_trial, rows_in
 from jaxes._core.start import KEY_IMPL, typed_key
 from jaxes._core.strategy import Strategy, bind
 from jaxes._driver.problem.arguments import Args
-from jaxes._driver.problem.calling import Calling, Step, as_called, as_values, read_values
+from jaxes._driver.problem.calling import Calling, Step, apart, as_called, as_values, read_values
 from jaxes._driver.problem.host_objective import HostObjective
 from jaxes._driver.problem.shapes import Shapes
 from jaxes._driver.problem.trace_checks import UserFunction
-from jaxes._driver.rows import in_batches, take
+from jaxes._driver.rows import in_batches, put, take
 
 
 def _on_device(arg: Any) -> Any:
@@ -76,8 +76,15 @@ class Objective:
             return typed_key(np.zeros((*batch, 2), np.uint32)) if calling.has_key else None
 
         def call(x: Any) -> Any:
-            value = calling.split(self.fun(x, *[key()] * calling.has_key, *first_args))[0]
-            return calling.signed(as_values(value, jnp if is_traced(value) else np))
+            value, aux = calling.split(self.fun(x, *[key()] * calling.has_key, *first_args))
+            xp = jnp if is_traced((value, apart(aux)[0])) else np
+            value = calling.signed(as_values(value, xp))
+            return compared((value, calling.as_vectors(aux, value, xp, layout.dtype)), xp)
+
+        def compared(outputs: Any, xp: Any = np) -> Any:
+            if not calling.has_constraints:
+                return outputs[0]
+            return xp.concatenate(list(map(xp.ravel, jax.tree.leaves((outputs[0], outputs[1].constraints)))))
 
         def inputs(point: np.ndarray) -> tuple[Any, Any]:
             return layout.unravel(np.tile(point, (*batch, 1))), key()
@@ -85,7 +92,7 @@ class Objective:
         def shown(point: np.ndarray) -> Any:
             return layout.for_call(np.tile(point, (*batch, 1)))
 
-        return UserFunction("fun", self.fun, first_args, trace, inputs, shown, call)
+        return UserFunction("fun", self.fun, first_args, trace, inputs, shown, call, compared)
 
     def for_sample(self, shapes: Shapes) -> TracedFunction:
         """The trace for a sample of these shapes, or for a slice of one."""
@@ -103,23 +110,33 @@ class Objective:
 
         A traced objective takes up to `together` at a time.
         """
+        return self.outputs_at(points, keys, trials, shapes, together)[0]
+
+    def outputs_at(
+        self, points: np.ndarray, keys: np.ndarray, trials: np.ndarray, shapes: Shapes, together: int = 1
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Those values, and the constraints that came with them."""
         if self.host is not None:
-            return self.host.evaluate(shapes, points, keys, trials, timed=False)[0]
+            values, aux, _ = self.host.evaluate(shapes, points, keys, trials, timed=False)
+            return values, self.host.returned(values, aux, points.dtype)
         assert self.traced is not None
         if not (self.args.own and self.calling.vectorized):
             function = self.traced.taking_data(len(self.args.own))
-            return self._traced_values(function, (trials, points, keys), self.args.own, shapes, together)
-        values = np.empty((len(points), *shapes.value_shape))
+            return self._traced_outputs(function, (trials, points, keys), self.args.own, shapes, together)
+        returned = apart(self.traced.outputs[1])[0]
+        outputs = (
+            np.empty((len(points), *shapes.value_shape)),
+            {kind: np.empty((len(points), part.shape[-1]), part.dtype) for kind, part in returned.items()},
+        )
         for trial in np.unique(trials):
             function, rows = self.traced.with_data(take(self.args.own, trial)), trials == trial
-            values[rows] = self._traced_values(
-                function, take((trials, points, keys), rows), [], shapes, together
-            )
-        return values
+            table = take((trials, points, keys), rows)
+            put(outputs, rows, self._traced_outputs(function, table, [], shapes, together))
+        return outputs
 
-    def _traced_values(
+    def _traced_outputs(
         self, function: TracedFunction, table: Any, own: list[np.ndarray], shapes: Shapes, together: int
-    ) -> np.ndarray:
+    ) -> Any:
         """For a table of trials, points and keys. `function` takes a trial's rows of `own` first."""
         calling, layout, points = self.calling, shapes.state.layout, table[1]
         alike = not (own or calling.has_key or function.has_callback) and np.all(points == points[0])
@@ -128,14 +145,15 @@ class Objective:
         single = rows == 1 and not calling.vectorized  # as it was compiled to be checked
         function = function if single or calling.vectorized else function.mapped(rows)
 
-        def of_batch(batch: Any) -> np.ndarray:
+        def of_batch(batch: Any) -> Any:
             trial, flat, key = take(batch, 0) if single else batch
             inputs = layout.unravel(flat), typed_key(key) if calling.has_key else None
-            values = call_once(function, *take(own, trial), *inputs)[0]
-            return np.asarray(values, float).reshape(rows, *shapes.value_shape)
+            values, aux = call_once(function, *take(own, trial), *inputs)
+            returned = {kind: np.asarray(part).reshape(rows, -1) for kind, part in apart(aux)[0].items()}
+            return np.asarray(values, float).reshape(rows, *shapes.value_shape), returned
 
-        values = in_batches(of_batch, take(table, slice(count)), rows)
-        return np.broadcast_to(values, (len(points), *shapes.value_shape))
+        outputs = in_batches(of_batch, take(table, slice(count)), rows)
+        return jax.tree.map(lambda part: np.broadcast_to(part, (len(points), *part.shape[1:])), outputs)
 
 
 def trace_record(record: Any, strategy: Strategy, shapes: Shapes, objective: TracedFunction) -> Any:
@@ -152,6 +170,6 @@ def trace_record(record: Any, strategy: Strategy, shapes: Shapes, objective: Tra
     if not callable(record):
         return None
     xs = jax.eval_shape(layout.unravel, shapes.sample.points)
-    step = Step(shapes.state, xs, values, aux)
+    step = Step(shapes.state, xs, values, apart(aux)[1])
     traced = TracedFunction.trace(lambda own, step: filled(record, own)(step), step, data=rows_in(record, 0))
     return traced.with_data(marks(record))

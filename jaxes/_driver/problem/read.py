@@ -25,7 +25,7 @@ from jaxes._core.task import KINDS, Task
 from jaxes._driver.policy.auto import Facts, choose_policy, is_auto, main_method
 from jaxes._driver.policy.policy import Policy
 from jaxes._driver.problem.arguments import Args, Arguments, Guess
-from jaxes._driver.problem.calling import Calling, as_values
+from jaxes._driver.problem.calling import Calling, apart, as_values
 from jaxes._driver.problem.constraints import (
     ConstraintReader,
     constraints_in,
@@ -37,9 +37,11 @@ from jaxes._driver.problem.host_objective import HostObjective
 from jaxes._driver.problem.objective import Objective, trace_record
 from jaxes._driver.problem.precision import Precision, check_fits_32_bits, precisions
 from jaxes._driver.problem.problem import HISTORY_LENGTH, Problem, Setup
+from jaxes._driver.problem.returned import excess_of, with_stand_ins
 from jaxes._driver.problem.shapes import shapes_of
 from jaxes._driver.problem.starts import Starts, first_start, read_seed
 from jaxes._driver.problem.trace_checks import PrecisionError, UntraceableError, check_precision
+from jaxes._driver.rows import take
 from jaxes._strategies.registry import methods
 from jaxes._wrappers.fit import fit
 
@@ -119,18 +121,25 @@ def _read_budget(given: Arguments, max_evals: Any, timed: bool, setup: Setup) ->
     return max_evals
 
 
-def _first_value(setup: Setup, objective: Objective) -> Any:
-    """What a plain objective returns when it is called at the first start. A trace gives a mere shape."""
+def _first_output(setup: Setup, objective: Objective) -> tuple[Any, dict[str, Any]]:
+    """The value and constraints of a plain objective at the first start. A trace gives their shapes."""
     starts, calling = setup.starts, objective.calling
     if objective.host is None:
-        values = objective.for_sample(setup.shapes).outputs[0]
-        return jax.ShapeDtypeStruct(values.shape[1:], values.dtype)
+        values, aux = objective.for_sample(setup.shapes).outputs
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (values, apart(aux)[0]))
     first = starts.mean[None], starts.seed[None], np.zeros(1, int)
     (output,) = objective.host.outputs(starts.layout, *first, [slice(1) if calling.vectorized else 0], False)
     if isinstance(output, Failure):
-        raise ValueError("fun raised at x0, so pass objectives= to say how many it has.") from output.error
-    value = calling.signed(as_values(calling.split(output)[0], np))
-    return value[0] if calling.vectorized and value.ndim else value
+        advice = "pass objectives= to say how many it has"
+        if calling.has_constraints:
+            advice = "its constraints cannot be counted; start at a point where it works"
+        raise ValueError(f"fun raised at x0, so {advice}.") from output.error
+    value, aux = calling.split(output)
+    value = calling.signed(
+        np.atleast_1d(as_values(value, np)) if calling.vectorized else as_values(value, np)
+    )
+    outputs = value, apart(calling.as_vectors(aux, value, np, starts.layout.dtype))[0]
+    return take(outputs, 0) if calling.vectorized else outputs
 
 
 def _count_objectives(shape: tuple[int, ...]) -> int:
@@ -146,15 +155,30 @@ def _lacks_objectives(setup: Setup) -> bool:
     return accepts(setup.strategy, "objectives") and task_of(setup.strategy).objectives is None
 
 
-def _completed(setup: Setup, objective: Objective) -> tuple[Setup, Any]:
-    """The set-up with what only the objective's output shows; and the `early_outcome` of a problem."""
+def _awaits_output(setup: Setup, objective: Objective) -> bool:
+    """Whether a set-up lacks what only the objective's output shows."""
+    return _lacks_objectives(setup) or objective.calling.has_constraints
+
+
+def _completed(setup: Setup, objective: Objective, eq_tol: Any) -> tuple[Setup, Objective, Any]:
+    """Both with the numbers of objectives and constraints; and the `early_outcome` of a problem."""
     with Settings.for_search(setup.x64).applied():
-        value = _first_value(setup, objective)
-        strategy = fit(setup.strategy, Task(objectives=_count_objectives(value.shape)))
+        (value, returned), strategy = _first_output(setup, objective), setup.strategy
+        if _lacks_objectives(setup):
+            strategy = fit(strategy, Task(objectives=_count_objectives(np.shape(value))))
+        if sizes := {kind: vector.shape[0] for kind, vector in returned.items()}:
+            strategy = with_stand_ins(
+                strategy, sizes, eq_tol, objective.fun, objective.args, objective.calling
+            )
         setup = dataclasses.replace(setup, strategy=strategy, shapes=shapes_of(strategy, setup.starts.layout))
-        if objective.host is None or not objective.calling.keep_points:
-            return setup, None
-        return setup, (value, violation_at_start(strategy, setup.starts.mean))
+        if objective.host is None:
+            return setup, objective, None
+        host, outcome = dataclasses.replace(objective.host, constraint_sizes=sizes), None
+        if objective.calling.keep_points and np.size(value) == setup.shapes.objectives:  # else it raises soon
+            excess = excess_of(take(returned, None), of_trial(setup.task.eq_tol, 0), 1)
+            violation = violation_at_start(strategy, setup.starts.mean) + excess.sum()
+            outcome = np.reshape(value, setup.shapes.value_shape), violation
+        return setup, dataclasses.replace(objective, host=host), outcome
 
 
 class _Reader:
@@ -245,7 +269,8 @@ class _Reader:
                 if ready is None:
                     continue
                 # What is refused must not wait for the compilations of the check.
-                setup = _completed(setup, ready)[0] if _lacks_objectives(setup) else setup
+                if _awaits_output(setup, ready):
+                    setup = _completed(setup, ready, self.task.eq_tol)[0]
                 if record := trace_record(self.history, setup.strategy, setup.shapes, sample):
                     self._check_room(setup, record)
                 with function.noting(failures):
@@ -283,12 +308,13 @@ def read_problem(given: Arguments, deadline: float = math.inf, first_release: bo
     if given.mesh is not None and (objective.host is not None or host_constraints(setup.strategy)):
         raise ValueError("A mesh needs functions that JAX can trace; for plain Python, pass executor=.")
     budget = _read_budget(given, max_evals, deadline < math.inf, setup)
-    early_calls = int(_lacks_objectives(setup))
+    early_calls = int(objective.host is not None and _awaits_output(setup, objective))
     if np.min(budget) - early_calls < setup.shapes.size:
-        raise ValueError(
-            f"max_evals = {np.min(budget)} leaves no call to count the objectives; pass objectives=."
-        )
-    setup, early_outcome = _completed(setup, objective) if early_calls else (setup, None)
+        what = "constraints; raise it by one" if calling.has_constraints else "objectives; pass objectives="
+        raise ValueError(f"max_evals = {np.min(budget)} leaves no call to count the {what}.")
+    early_outcome = None
+    if early_calls:
+        setup, objective, early_outcome = _completed(setup, objective, reader.task.eq_tol)
     starts = setup.starts
 
     facts = Facts(

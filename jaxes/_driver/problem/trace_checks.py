@@ -62,6 +62,7 @@ class UserFunction:
     inputs: Callable[[np.ndarray], tuple[Any, ...]]  # of the trace, for a flat point
     point: Callable[[np.ndarray], Any]  # what an ordinary call gets for that
     call: Callable[[Any], Any]  # the values of an ordinary call, as an array
+    values: Callable[[Any], Any] = lambda outputs: jax.tree.leaves(outputs)[0]  # the same, of the trace
     _traces: bool = False
     _tests_types: bool = False
     _checked: TracedFunction | None = None
@@ -120,7 +121,7 @@ class UserFunction:
                 break
             if ordinary is None:
                 continue
-            values = jax.tree.leaves(call_once(traced, *self.inputs(point)))[0]
+            values = self.values(call_once(traced, *self.inputs(point)))
             pairs.append((values, call_once(ordinary) if ordinary.code.equations else ordinary()))
         if pairs and not _agree(pairs, traced.rounding):
             kind = UntraceableError if x64_is_on() else PrecisionError

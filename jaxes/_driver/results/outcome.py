@@ -66,6 +66,7 @@ def result_of(
     calling = problem.objective.calling
     is_first = np.arange(len(restarts)) == 0
     direct_calls = max((host.ledger.direct_calls for host in host_constraints(strategy)), default=0)
+    direct_calls = max(direct_calls, problem.early_calls * calling.has_constraints)
     fields = {
         "x": totals.best.point,
         "mean": totals.mean,

@@ -119,7 +119,8 @@ def probes(problem: Problem) -> dict[str, list[float] | None]:
     found["plain constraints"] = [float(value) for first in firsts for value in first] or None
     if objective.traced is not None and not objective.traced.has_callback:
         keys, trials = fold_in(np.zeros((len(points), 2), np.uint32), 0), np.zeros(len(points), int)
-        found["probe"] = objective.values_at(points, keys, trials, problem.setup.shapes).ravel().tolist()
+        outputs = jax.tree.leaves(objective.outputs_at(points, keys, trials, problem.setup.shapes))
+        found["probe"] = [value for part in outputs for value in part.ravel().tolist()]
     if not (firsts or any(getattr(function, "has_callback", False) for function in functions_in(strategy))):
         parts = [of_trial(part, 0) for part in (problem.setup.task.ineq, problem.setup.task.eq) if part]
         found["constraints"] = [

@@ -35,6 +35,7 @@ class Interior(Gaussian):
     """
 
     array_options = ("lower", "upper")
+    probes_constraints = True
 
     def __init__(
         self, layout: Layout, lower: Any, upper: Any, c_v: Array | None, beta: Array | None, **functions: Any

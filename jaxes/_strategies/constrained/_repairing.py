@@ -28,6 +28,7 @@ class Repairing(Gaussian):
     """A method that reflects points into its box and moves them towards its constraints."""
 
     array_options = ("lower", "upper")
+    probes_constraints = True
 
     def __init__(self, layout: Layout, lower: Any, upper: Any, jacobian: str, **functions: Any) -> None:
         super().__init__(layout)
