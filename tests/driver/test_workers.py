@@ -1,4 +1,4 @@
-"""Processes of our own: `workers` and `eval_timeout`. Each that starts imports JAX, so few do."""
+"""Processes of our own: `workers` and `eval_timeout`."""
 
 import os
 import signal
@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax
 import numpy as np
 import psutil
 import pytest
@@ -47,16 +48,44 @@ def test_a_death_costs_one_point_and_no_worker_outlives_the_call(tmp_path):
     fatal = seen[14]
 
     def fragile(x, centre, scale):
+        assert "jax" not in sys.modules
         (tmp_path / str(os.getpid())).touch()
         return os._exit(1) if np.all(x == fatal) else -scale * np.sum((x - centre) ** 2)
 
     with pytest.warns(UserWarning, match="worker died"):
-        result = jaxes.minimize(fragile, **settings, workers=1, on_error="no_value")
+        result = jaxes.minimize(fragile, **settings, workers=2, on_error="no_value")
     np.testing.assert_array_equal(result.mean, expected.mean)
     np.testing.assert_array_equal(result.fun, expected.fun)
     assert list(result.nfev) == [30, 30]
     pids = processes_in(tmp_path)
-    assert len(pids) == 2 and os.getpid() not in pids and all(map(has_ended, pids))
+    assert len(pids) >= 2 and os.getpid() not in pids and all(map(has_ended, pids))
+
+
+def test_an_exception_of_a_notebook_surfaces_as_itself_or_is_forgiven():
+    class Diverged(Exception):
+        def __init__(self, step, residual):
+            super().__init__(f"{residual} at {step}")
+
+    def solver(x, leave):
+        if x[0] > 1.5:
+            raise SystemExit(3) if leave else Diverged(7, 0.5)
+        return x @ x
+
+    with pytest.raises(Diverged, match=r"0\.5 at 7"):
+        jaxes.minimize(solver, **SMALL, args=False, workers=1)
+    with pytest.warns(UserWarning, match="Diverged"):
+        assert jaxes.minimize(solver, **SMALL, args=False, workers=1, on_error="no_value").nfev == 30
+    with pytest.raises(RuntimeError, match=r"sys\.exit\(3\)"):
+        jaxes.minimize(solver, **SMALL, args=True, workers=1)
+
+
+@pytest.mark.slow
+def test_a_worker_has_the_keys_and_the_precision_of_the_caller():
+    def noisy(x, key):
+        return x @ x + jax.random.uniform(key)
+
+    ours, theirs = (jaxes.minimize(noisy, **SMALL, has_key=True, jit=False, workers=n) for n in (None, 1))
+    assert ours.fun == theirs.fun
 
 
 @pytest.mark.slow
@@ -71,8 +100,8 @@ def test_an_overrun_raises_with_the_result_so_far_and_ends_its_subprocess(tmp_pa
             child.wait()
         return x @ x
 
-    with pytest.raises(TimeoutError, match="eval_timeout = 3 s") as caught:
-        jaxes.minimize(hanging, **SMALL, eval_timeout=3)
+    with pytest.raises(TimeoutError, match="eval_timeout = 2 s") as caught:
+        jaxes.minimize(hanging, **SMALL, eval_timeout=2)
     assert caught.value.jaxes_result.nfev == 6 and not calls
     (child,) = processes_in(tmp_path)
     assert has_ended(child, 60)

@@ -3,9 +3,9 @@
 import concurrent.futures
 import copy
 import dataclasses
+import functools
 import math
 import os
-import pickle
 import time
 import uuid
 from collections.abc import Callable
@@ -16,9 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxes._backend.settings import Settings
+from jaxes._backend.tracing import is_key
 from jaxes._core.options import warn
 from jaxes._core.start import typed_key
-from jaxes._driver.problem.workers import Overrun, WorkerDied
+from jaxes._driver.problem.in_worker import portable
+from jaxes._driver.problem.workers import LoadError, Overrun, WorkerDied, WorkerPool
 
 _GRACE = 0.2  # seconds for a batch that begins at the deadline, as the first one may after compiling
 UNFINISHED: Any = object()  # in place of the output of a call that the deadline cut off
@@ -59,34 +61,6 @@ class Fallback:
             warn(message)
 
 
-def _rebuilt(kind: type[Exception], args: tuple[Any, ...], attributes: dict[str, Any]) -> Exception:
-    error = kind.__new__(kind)
-    error.args, error.__dict__ = args, attributes
-    return error
-
-
-class _Carrier(Exception):
-    """Unpickles as the exception that its arguments describe, without calling that one's constructor."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, self.args
-
-    def __str__(self) -> str:
-        return f"{self.args[0].__name__}{self.args[1]}"
-
-
-def _portable(error: Exception) -> Exception:
-    """`error` in a form that survives the way back from another process. One that does not breaks a pool."""
-    kind, text = type(error), (str(error),)
-    for form in (error, _Carrier(kind, error.args, vars(error)), _Carrier(kind, text, {})):
-        try:
-            pickle.loads(pickle.dumps(form))
-        except Exception:
-            continue
-        return form
-    return RuntimeError(repr(error))
-
-
 def _copied(output: Any) -> Any:
     """A function may fill and return the same array in every call."""
 
@@ -115,7 +89,7 @@ class _Call:
         try:
             return _copied(self.function(x, *key, *args))
         except Exception as error:
-            sent = error if self.process == os.getpid() else _portable(error)
+            sent = error if self.process == os.getpid() else portable(error)
             forgiven = isinstance(error, self.forgiven)
             if sent is error and not forgiven:
                 raise
@@ -130,11 +104,17 @@ class _Call:
             return self.here(*job)
 
 
+def _call_with_jax(settings: Settings, function: Callable[..., Any], *job: Any) -> Any:
+    """JAX's arrays go back as NumPy's, since the thread that unpickles them may have x64 off."""
+    output = _Call(function, settings, (), needs_jax=False)("", *job)
+    return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) and not is_key(a) else a, output)
+
+
 @dataclasses.dataclass(frozen=True)
 class Caller:
     """Where and how the plain functions of one search are called."""
 
-    executor: concurrent.futures.Executor | None
+    executor: concurrent.futures.Executor | WorkerPool | None
     forgiven: Forgiven  # the exceptions that count as no value
     settings: Settings
     deadline: float = math.inf  # on the clock of `time.monotonic`
@@ -167,10 +147,16 @@ class Caller:
         with self.settings.applied():
             return [call.here(*job) if time.monotonic() < deadline else UNFINISHED for job in jobs]
 
-    def _in_pool(self, call: _Call, jobs: list[Any], deadline: float) -> list[Any]:
-        """Each argument is passed by itself, since that is where Dask looks for scattered data."""
+    def _submit(self, call: _Call, job: Any) -> Any:
         assert self.executor is not None
-        futures = [self.executor.submit(call, uuid.uuid4().hex, *job) for job in jobs]
+        if isinstance(self.executor, WorkerPool):
+            with_jax = functools.partial(_call_with_jax, self.settings)
+            return self.executor.submit(call.function, job, with_jax, self.settings["enable_x64"])
+        # Each argument is passed by itself, since that is where Dask looks for scattered data.
+        return self.executor.submit(call, uuid.uuid4().hex, *job)
+
+    def _in_pool(self, call: _Call, jobs: list[Any], deadline: float) -> list[Any]:
+        futures = [self._submit(call, job) for job in jobs]
 
         def awaited(future: Any) -> Any:
             if deadline == math.inf:
@@ -183,10 +169,12 @@ class Caller:
         def output(future: Any) -> Any:
             try:
                 return awaited(future)
-            except (WorkerDied, Overrun) as error:
-                if isinstance(error, self.forgiven):
+            except Exception as error:
+                is_of_call = isinstance(self.executor, WorkerPool) and not isinstance(error, LoadError)
+                if is_of_call and isinstance(error, self.forgiven):
                     return Failure(error)
-                error.add_note('To go on without a value for such a point, pass on_error="no_value".')
+                if isinstance(error, WorkerDied | Overrun):
+                    error.add_note('To go on without a value for such a point, pass on_error="no_value".')
                 raise
 
         try:

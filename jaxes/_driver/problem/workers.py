@@ -11,10 +11,7 @@ import io
 import os
 import pickle
 import queue
-import signal
-import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from typing import Any
@@ -22,11 +19,10 @@ from typing import Any
 from jaxes._backend.settings import core_count
 from jaxes._core import options
 from jaxes._core.per_trial import check_shared
+from jaxes._driver.problem import in_worker
 from jaxes._driver.problem.arguments import Args, Arguments
 
 _THREAD_LIMITS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
-_WATCH_SECONDS = 0.5
-_pickled_residents = b""  # in a worker
 
 
 class WorkerDied(RuntimeError):
@@ -37,41 +33,8 @@ class Overrun(TimeoutError):
     """A call took longer than `eval_timeout`."""
 
 
-def _exit_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(_WATCH_SECONDS)
-    os._exit(1)
-
-
-def _set_up_worker(pickled_residents: bytes, parent: int) -> None:
-    global _pickled_residents
-    _pickled_residents = pickled_residents
-    signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is for the search, which then ends its workers
-    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
-
-
-@functools.cache
-def _residents() -> list[Any]:
-    return list(pickle.loads(_pickled_residents))
-
-
-def _warm_up() -> None:
-    _residents()
-
-
-class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, place: int) -> Any:
-        return _residents()[place]
-
-
-def _run_job(job: bytes) -> Any:
-    try:
-        return _Unpickler(io.BytesIO(job)).load()()
-    except SystemExit as error:
-        raise WorkerDied(f"The call ended its worker with sys.exit({error.code!r}).") from error
-    finally:  # a worker ends by being killed
-        for stream in filter(None, (sys.stdout, sys.stderr)):
-            stream.flush()
+class LoadError(ImportError):
+    """A worker could not start, for which no point is to blame."""
 
 
 def _pickled(thing: Any, residents: list[Any]) -> bytes:
@@ -120,29 +83,35 @@ class _Worker:
         """Wait until a new process has loaded the functions."""
         self.kill()
         try:
-            self._submit(_warm_up).result()
+            self._submit(in_worker.load).result()
         except Exception as error:
             self.kill()
-            raise ImportError(f"A worker could not load the functions and args: {error!r}") from error
+            raise LoadError(f"A worker could not load the functions and args: {error!r}") from error
+
+    def _begin(self, job: bytes, timed: bool) -> Future[Any]:
+        if timed:
+            self._submit(in_worker.load, job).result()
+        return self._submit(in_worker.run, job)
 
     def run(self, job: bytes, seconds: float | None) -> Any:
         """The output of a job. If that is `WorkerDied` or `Overrun`, the process is gone."""
         if self.executor is None:
             self.start()
         try:
-            future = self._submit(_run_job, job)
+            future = self._begin(job, seconds is not None)
         except BrokenExecutor:  # it died while it was idle, for which this job is not to blame
             self.start()
-            future = self._submit(_run_job, job)
+            future = self._begin(job, seconds is not None)
         if not concurrent.futures.wait([future], seconds).done:
             self.kill()
             raise Overrun(f"The call took longer than eval_timeout = {seconds:g} s.")
         try:
             return future.result()
-        except (BrokenExecutor, WorkerDied) as error:
+        except SystemExit as error:
             self.kill()
-            if isinstance(error, WorkerDied):
-                raise
+            raise WorkerDied(f"The call ended its worker with sys.exit({error.code!r}).") from error
+        except BrokenExecutor as error:
+            self.kill()
             raise WorkerDied("The call's worker died, or what it returned could not be read.") from error
 
     def kill(self) -> None:
@@ -165,15 +134,17 @@ class WorkerPool:
         self.size, self.eval_timeout, self.residents = size, eval_timeout, residents
         self.workers: list[_Worker] = []
 
-    def _start(self) -> None:
+    def _start(self, x64: bool) -> None:
+        import cloudpickle
         import loky
 
+        cloudpickle.register_pickle_by_value(in_worker)
         new_executor = functools.partial(
             loky.ProcessPoolExecutor,
             max_workers=1,
-            initializer=_set_up_worker,
+            initializer=in_worker.set_up,
             initargs=(_pickled(self.residents, []), os.getpid()),
-            env=_environment(self.size),
+            env=_environment(self.size) | {"JAX_ENABLE_X64": str(int(x64))},
         )
         self.idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
         self.callers, self.starters = ThreadPoolExecutor(self.size), ThreadPoolExecutor(self.size)
@@ -192,11 +163,15 @@ class WorkerPool:
         finally:
             (self._replace if worker.executor is None and not worker.is_retired else self.idle.put)(worker)
 
-    def submit(self, function: Callable[..., Any], *args: Any) -> Future[Any]:
-        """As that of an executor."""
+    def submit(self, function: Any, job: Any, call_with_jax: Callable[..., Any], x64: bool) -> Future[Any]:
+        """Call `function` for a job of a point, the data of a key or None, and further arguments.
+
+        A worker that needs JAX, or has imported it, calls `call_with_jax(function, *job)`.
+        """
         if not self.workers:
-            self._start()
-        return self.callers.submit(self._run, _pickled(functools.partial(function, *args), self.residents))
+            self._start(x64)
+        parts = function, job, pickle.dumps(call_with_jax)
+        return self.callers.submit(self._run, _pickled(parts, self.residents))
 
     def stop(self) -> None:
         """End all processes, whatever they are doing. A later call starts new ones."""
