@@ -7,8 +7,10 @@ import dataclasses
 import importlib.metadata
 import json
 import math
+import operator
 import os
 import re
+import runpy
 import sys
 import textwrap
 import time
@@ -48,11 +50,29 @@ def _number(text: str) -> float:
     return int(value) if value.is_integer() else value
 
 
+def _bounds(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give two numbers, such as -5 5, not {text!r}") from None
+    if not low <= high:
+        raise argparse.ArgumentTypeError(f"give the lower bound first, not {low:g} and then {high:g}")
+    return low, high
+
+
 def _with_negatives_attached(argv: Sequence[str]) -> list[str]:
-    """`--target -1e5` as `--target=-1e5`; argparse would take the number for an option."""
+    """`--target -1e5` as `--target=-1e5`; argparse would take the number for an option.
+
+    The two numbers of `--bounds` become one word.
+    """
     words: list[str] = []
     for word in argv:
-        if _NEGATIVE.match(word) and words and words[-1].startswith("--") and "=" not in words[-1]:
+        is_number = bool(_NEGATIVE.match(word)) or not word.startswith("-")
+        if is_number and words[-1:] == ["--bounds"]:
+            words[-1] += f"={word}"
+        elif is_number and words and words[-1].startswith("--bounds=") and "," not in words[-1]:
+            words[-1] += f",{word}"
+        elif _NEGATIVE.match(word) and words and words[-1].startswith("--") and "=" not in words[-1]:
             words[-1] += f"={word}"
         else:
             words.append(word)
@@ -73,9 +93,12 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--popsize", type=_number, help="points in a generation")
     run.add_argument("--x0", type=float, help="the start of every coordinate (default: the problem's, or 0)")
     run.add_argument("--sigma0", type=float, help="the first step size (default: the problem's, or 1)")
+    run.add_argument("--bounds", type=_bounds, metavar="LOW HIGH", help="of every coordinate; inf for none")
     run.add_argument("--target", type=float, help="the value that counts as success (default: the problem's)")
     run.add_argument("--max-evals", type=_number, help="the budget of each trial")
     run.add_argument("--seed", type=int, default=0)
+    run.add_argument("--workers", type=_number, help="processes that call the function; -1 for all cores")
+    run.add_argument("--checkpoint", metavar="FILE", help="save the search there, and resume from it")
     run.add_argument("--json", action="store_true", help="print one JSON object, with every trial's point")
     run.add_argument("--plot", metavar="FILE", help="draw the search into a .png, .pdf or .svg file")
 
@@ -93,7 +116,23 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _load_function(text: str) -> Callable[..., Any]:
+@dataclasses.dataclass(frozen=True)
+class _InFile:
+    """A function in the user's file, or without a name its globals. A worker runs the file for itself."""
+
+    module: types.ModuleType
+    name: str | None = None
+
+    def __call__(self, x: Any) -> Any:
+        return getattr(self.module, str(self.name))(x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.name is None:
+            return runpy.run_path, (self.module.__file__, None, self.module.__name__)
+        return operator.getitem, (_InFile(self.module), self.name)
+
+
+def _load_function(text: str, for_workers: bool) -> Callable[..., Any]:
     """The function that FILE.py:FUNCTION names."""
     file, _, name = text.rpartition(":")
     if not file.lower().endswith(".py"):
@@ -113,7 +152,7 @@ def _load_function(text: str) -> Callable[..., Any]:
     exec(code, vars(module))
     if not callable(getattr(module, name, None)):
         raise ValueError(f"{file} has no function {name!r}.")
-    return getattr(module, name)
+    return _InFile(module, name) if for_workers else getattr(module, name)
 
 
 def _is_own(flags: argparse.Namespace) -> bool:
@@ -126,10 +165,11 @@ def _problem_arguments(flags: argparse.Namespace) -> dict[str, Any]:
     dim = options.whole("--dim", flags.dim)
     check_dimension(dim or 1)
     if _is_own(flags):
-        arguments: dict[str, Any] = {"fun": _load_function(flags.problem)}
+        arguments: dict[str, Any] = {"fun": _load_function(flags.problem, flags.workers is not None)}
         if dim is None:
             raise ValueError("Your own objective needs --dim, the number of its coordinates.")
-        arguments["x0"] = np.zeros(dim)
+        low, high = flags.bounds or (-math.inf, math.inf)
+        arguments["x0"] = np.full(dim, low / 2 + high / 2 if high - low < math.inf else np.clip(0, low, high))
     else:
         problem = problems.get(flags.problem, dim)
         several = {"objectives": problem.objectives} if problem.objectives > 1 else {}
@@ -137,6 +177,7 @@ def _problem_arguments(flags: argparse.Namespace) -> dict[str, Any]:
     given = {
         "x0": None if flags.x0 is None else np.full(dim, flags.x0),
         "sigma0": flags.sigma0,
+        "bounds": flags.bounds,
         "target": flags.target,
     }
     return arguments | {name: value for name, value in given.items() if value is not None}
@@ -183,7 +224,12 @@ def _figures(result: Result | Front) -> dict[str, Any]:
         for name, value in dataclasses.asdict(result.summary()).items()
     }
     best, each = _best_trial(result), {"values": values, "points": points}
-    return figures | {"best": values[best], "x": points[best], **each, "feasible": result.feasible.tolist()}
+    return figures | {
+        "best": values[best],
+        "x": points[best],
+        **each,
+        "feasible": _by_trial(result, "feasible"),
+    }
 
 
 def _as_json(result: Result | Front, seconds: float) -> str:
@@ -256,6 +302,7 @@ def _draw(figure: Any, result: Result | Front) -> None:
 
 
 def _search(flags: argparse.Namespace) -> Result | Front:
+    checkpoint = flags.checkpoint and Path(flags.checkpoint).expanduser().absolute()  # before any chdir
     method, arguments = _method(flags.method, flags.popsize), _problem_arguments(flags)
     several = "objectives" in arguments or (not is_auto(method) and accepts(method, "objectives"))
     if several and "target" in arguments:
@@ -266,9 +313,11 @@ def _search(flags: argparse.Namespace) -> Result | Front:
     return search(
         **arguments,
         method=method,
-        trials=None if flags.trials == 1 and not flags.json else flags.trials,
+        trials=None if flags.trials == 1 else flags.trials,
         seed=flags.seed,
         max_evals=flags.max_evals,
+        workers=flags.workers,
+        checkpoint=checkpoint,
     )
 
 
@@ -324,7 +373,9 @@ def _list(_flags: argparse.Namespace) -> int:
 
 def _raised_in_users_code(error: BaseException) -> bool:
     names = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
-    return any(name.startswith("_jaxes_objective_") for name in names)
+    files = (module.__file__ for name, module in sys.modules.items() if name.startswith("_jaxes_objective_"))
+    in_worker = any(f'File "{file}"' in str(error.__cause__) for file in files)  # its traceback is text
+    return in_worker or any(name.startswith("_jaxes_objective_") for name in names)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

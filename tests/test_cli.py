@@ -1,5 +1,6 @@
 import ast
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -220,3 +221,35 @@ def test_a_slip_gets_one_sentence(command, message, capsys):
     error = capsys.readouterr().err
     assert message in error
     assert error.count("\n") == 1
+
+
+def test_bounds_workers_and_a_checkpoint(tmp_path, capsys):
+    (tmp_path / "model.py").write_text(
+        "import os, pathlib\n"
+        "def loss(x):\n"
+        "    with pathlib.Path(__file__).with_name('calls').open('a') as file:\n"
+        "        print(os.getpid(), *x, file=file)\n"
+        "    return x @ x\n"
+        "def bad(x):\n"
+        "    int('x')\n"
+    )
+    flags = ["--dim", "2", "--bounds", "-3", "-1", "--workers", "1", "--checkpoint", str(tmp_path / "run")]
+    command = ["run", "snes", f"{tmp_path}/model.py:loss", *flags]
+    assert main([*command, "--max-evals", "30"]) == 0
+    capsys.readouterr()
+    assert main([*command, "--max-evals", "60", "--json"]) == 0
+    figures, calls = json.loads(capsys.readouterr().out), np.loadtxt(tmp_path / "calls")
+    assert len(calls) == 61  # one checks the saved best point
+    assert os.getpid() not in calls[:, 0] and np.all((calls[:, 1:] >= -3) & (calls[:, 1:] <= -1))
+    assert figures["feasible"] == [True] and figures["best"] == pytest.approx(
+        min(np.sum(calls[:, 1:] ** 2, 1))
+    )
+    with pytest.raises(ValueError, match="invalid literal"):
+        main(["run", "snes", f"{tmp_path}/model.py:bad", *flags[:-2]])
+
+
+@pytest.mark.parametrize("words", [["1"], ["1", "--json"], ["a", "b"], ["5", "-5"]])
+def test_slips_in_bounds(words, capsys):
+    with pytest.raises(SystemExit):
+        main(["run", "snes", "sphere", "--bounds", *words])
+    assert "--bounds: give" in capsys.readouterr().err
