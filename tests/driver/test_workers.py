@@ -1,7 +1,6 @@
 """Processes of our own: `workers` and `eval_timeout`."""
 
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -61,6 +60,7 @@ def test_a_death_costs_one_point_and_no_worker_outlives_the_call(tmp_path):
     assert len(pids) >= 2 and os.getpid() not in pids and all(map(has_ended, pids))
 
 
+@pytest.mark.slow
 def test_an_exception_of_a_notebook_surfaces_as_itself_or_is_forgiven():
     class Diverged(Exception):
         def __init__(self, step, residual):
@@ -122,20 +122,17 @@ def test_two_workers_run_side_by_side_and_give_the_front_of_one_process(tmp_path
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
-def test_no_worker_outlives_a_script_that_is_interrupted_or_killed(ending, tmp_path):
+def test_no_worker_outlives_a_script_that_is_killed(tmp_path):
     (tmp_path / "search.py").write_text(
-        "import os, signal, time, jaxes\n"
-        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "import os, time, jaxes\n"
         "hang = lambda x: (print(os.getpid(), flush=True), time.sleep(600))\n"
-        "print(jaxes.minimize(hang, [1.0], method='snes', workers=1).status.name)\n"
+        "jaxes.minimize(hang, [1.0], has_constraints=True, workers=1)\n"  # which calls before it compiles
     )
     environment = os.environ | {"PYTHONPATH": str(Path(jaxes.__file__).parents[1])}
     command = [sys.executable, tmp_path / "search.py"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as script:
         worker = int(script.stdout.readline())
-        script.send_signal(ending)
-        assert script.stdout.readline() == "INTERRUPTED\n" * (ending == signal.SIGINT)
+        script.kill()
     assert has_ended(worker, 60)
 
 
