@@ -223,6 +223,7 @@ def test_a_slip_gets_one_sentence(command, message, capsys):
     assert error.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_bounds_workers_and_a_checkpoint(tmp_path, capsys):
     (tmp_path / "model.py").write_text(
         "import os, pathlib\n"
