@@ -28,7 +28,8 @@ from jaxes.problems._margin import (
     sphere_leading_ones,
     sphere_one_max,
 )
-from jaxes.problems._multi import dtlz1, dtlz2, zdt1, zdt2, zdt3
+from jaxes.problems._multi import dtlz1, dtlz2, wfg4, zdt1, zdt2, zdt3, zdt4
+from jaxes.problems._multi_constrained import mw1, osy, tnk, welded_beam
 from jaxes.problems._problem import Problem, rotate, shift
 
 __all__ = [
@@ -53,7 +54,9 @@ __all__ = [
     "ic_sphere",
     "k_tablet",
     "lens",
+    "mw1",
     "names",
+    "osy",
     "polygon",
     "rastrigin",
     "rosenbrock",
@@ -64,7 +67,11 @@ __all__ = [
     "sphere_leading_ones",
     "sphere_one_max",
     "thomson",
+    "tnk",
+    "welded_beam",
+    "wfg4",
     "zdt1",
     "zdt2",
     "zdt3",
+    "zdt4",
 ]

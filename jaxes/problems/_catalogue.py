@@ -5,11 +5,31 @@ import inspect
 from collections.abc import Callable
 
 from jaxes._core.options import look_up
-from jaxes.problems import _cec2006, _constrained, _cr_fm_nes, _fm_nes, _ma_es, _map_cma, _margin, _multi
+from jaxes.problems import (
+    _cec2006,
+    _constrained,
+    _cr_fm_nes,
+    _fm_nes,
+    _ma_es,
+    _map_cma,
+    _margin,
+    _multi,
+    _multi_constrained,
+)
 from jaxes.problems._bbob import bbob
 from jaxes.problems._problem import Problem
 
-_MODULES = (_fm_nes, _cec2006, _constrained, _cr_fm_nes, _ma_es, _map_cma, _margin, _multi)
+_MODULES = (
+    _fm_nes,
+    _cec2006,
+    _constrained,
+    _cr_fm_nes,
+    _ma_es,
+    _map_cma,
+    _margin,
+    _multi,
+    _multi_constrained,
+)
 _FACTORIES: dict[str, Callable[..., Problem]] = {
     factory.__name__.replace("_", "-"): factory for module in _MODULES for factory in module.FACTORIES
 } | {f"bbob-f{number}": functools.partial(bbob, number) for number in range(1, 25)}

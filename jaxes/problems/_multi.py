@@ -1,5 +1,6 @@
-"""ZDT and DTLZ problems: several objectives on the unit cube, with known fronts."""
+"""ZDT, DTLZ and WFG problems: several objectives in a box, with known fronts."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,14 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxes._core import options
-from jaxes.problems._problem import Problem, as_floats
+from jaxes.problems._problem import Problem, as_floats, like
+
+
+def in_box(name: str, fun: Any, lower: Any, upper: Any, objectives: int = 2, ineq: Any = None) -> Problem:
+    """A problem whose start covers its box."""
+    lower, upper = bounds = np.array(lower, float), np.array(upper, float)
+    start = (lower + upper) / 2, (upper - lower) / 4
+    return Problem(
+        name, len(lower), fun, *start, minimum=None, bounds=bounds, ineq=ineq, objectives=objectives
+    )
 
 
 def _on_cube(name: str, dim: int, fun: Callable[[Any], Any], objectives: int) -> Problem:
-    bounds = np.zeros(dim), np.ones(dim)
-    return Problem(
-        name, dim, fun, np.full(dim, 0.5), 0.25, minimum=None, bounds=bounds, objectives=objectives
-    )
+    return dataclasses.replace(in_box(name, fun, [0] * dim, [1] * dim, objectives), sigma0=0.25)
 
 
 def _zdt(name: str, dim: int, shape: Callable[[Any, Any], Any]) -> Problem:
@@ -41,16 +48,33 @@ def zdt3(dim: int = 30) -> Problem:
     return _zdt("zdt3", dim, lambda ratio, first: 1 - jnp.sqrt(ratio) - ratio * jnp.sin(10 * np.pi * first))
 
 
+def zdt4(dim: int = 10) -> Problem:
+    """The front of `zdt1` behind 21^(dim - 1) local ones. All but the first coordinate lie in [-5, 5]."""
+
+    def fun(x: Any) -> Any:
+        x = as_floats(x)
+        first, rest = x[..., 0], x[..., 1:]
+        g = 1 + jnp.sum(10 + rest**2 - 10 * jnp.cos(4 * np.pi * rest), axis=-1)
+        return jnp.stack([first, g - jnp.sqrt(first * g)], axis=-1)
+
+    others = options.whole("dim", dim, 2) - 1
+    return in_box("zdt4", fun, [0] + [-5] * others, [1] + [5] * others)
+
+
+def _shape(factors: Any, complements: Any) -> Any:
+    """Entry i of m is the product of the first m - 1 - i factors, times the next one's complement."""
+    one = jnp.ones_like(factors[..., :1])
+    products = jnp.cumprod(jnp.concatenate([one, factors], axis=-1), axis=-1)
+    return (products * jnp.concatenate([complements, one], axis=-1))[..., ::-1]
+
+
 def _dtlz(name: str, dim: int, objectives: int, parts: Callable[[Any, Any], tuple[Any, Any, Any]]) -> Problem:
-    """Objective i is a radius times the first m - 1 - i factors, and times the next one's complement."""
     m = options.whole("objectives", objectives, 2)
 
     def fun(x: Any) -> Any:
         x = as_floats(x)
         radius, factors, complements = parts(x[..., : m - 1], x[..., m - 1 :] - 0.5)
-        one = jnp.ones_like(x[..., :1])
-        products = jnp.cumprod(jnp.concatenate([one, factors], axis=-1), axis=-1)
-        return (radius[..., None] * products * jnp.concatenate([complements, one], axis=-1))[..., ::-1]
+        return radius[..., None] * _shape(factors, complements)
 
     return _on_cube(name, options.whole("dim", dim, m), fun, m)
 
@@ -74,4 +98,26 @@ def dtlz2(dim: int = 12, objectives: int = 3) -> Problem:
     return _dtlz("dtlz2", dim, objectives, parts)
 
 
-FACTORIES = (zdt1, zdt2, zdt3, dtlz1, dtlz2)
+def wfg4(dim: int = 12, objectives: int = 3) -> Problem:
+    """Many local fronts above a part of the ellipsoid with the axes 2, 4, 6 and so on.
+
+    The first 2 (objectives - 1) coordinates, or 4 for two objectives, set the position along the front.
+    """
+    m = options.whole("objectives", objectives, 2)
+    along = max(4, 2 * (m - 1))
+    upper = 2.0 * np.arange(1, options.whole("dim", dim, along + 1) + 1)
+
+    def fun(x: Any) -> Any:
+        x = as_floats(x)
+        y = x / jnp.broadcast_to(like(x, upper), x.shape) - 0.35
+        y = jnp.where(y > 0, y / 1.3, y / 0.7)
+        y = (1 + jnp.cos(122 * np.pi * (0.5 + y)) + 40 * y**2) / 12
+        angles = np.pi / 2 * jnp.mean(y[..., :along].reshape(*x.shape[:-1], m - 1, -1), axis=-1)
+        shape = _shape(jnp.sin(angles), jnp.cos(angles))
+        axes = jnp.broadcast_to(like(x, upper[:m]), shape.shape)
+        return jnp.mean(y[..., along:], axis=-1, keepdims=True) + axes * shape
+
+    return in_box("wfg4", fun, 0 * upper, upper, m)
+
+
+FACTORIES = (zdt1, zdt2, zdt3, zdt4, dtlz1, dtlz2, wfg4)
