@@ -36,7 +36,9 @@ from jaxes._strategies.mixed.cat_cma_margin import cat_cma_margin
 from jaxes._strategies.mixed.cma_es_im import cma_es_im
 from jaxes._strategies.mixed.cma_es_margin import cma_es_margin
 from jaxes._strategies.multi.mo_cma_es import mo_cma_es
+from jaxes._strategies.multi.mo_hybrid import mo_hybrid
 from jaxes._strategies.multi.nsga2 import nsga2
+from jaxes._strategies.multi.nsga3 import nsga3
 from jaxes._strategies.nes.cr_fm_nes import cr_fm_nes
 from jaxes._strategies.nes.dx_nes_ic import dx_nes_ic
 from jaxes._strategies.nes.fm_nes import fm_nes
@@ -90,7 +92,9 @@ __all__ = [
     "minimize",
     "minimize_multi",
     "mo_cma_es",
+    "mo_hybrid",
     "nsga2",
+    "nsga3",
     "one_plus_one_cma_es",
     "open_es",
     "papers",

@@ -174,9 +174,11 @@ class Sliced(abc.ABC):
 class KeepsFront(abc.ABC):
     """A method for several objectives."""
 
+    is_archive: ClassVar[bool] = False  # whether a result leaves out the dominated points and the copies
+
     @abc.abstractmethod
-    def front(self, model: Any) -> tuple[Array, Array]:
-        """The flat points that it keeps, and their values."""
+    def front(self, model: Any) -> tuple[Array, Array, Array | None]:
+        """The flat points that it keeps, their values, and under constraints their violations."""
 
 
 class Finishes(abc.ABC):

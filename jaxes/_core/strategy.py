@@ -376,13 +376,14 @@ def _reader(read: Callable[[Method, State], Any]) -> Callable[[Strategy, State],
 
 
 def _read_best(method: Method, state: State) -> tuple[Any, Array]:
-    point, value = state.best[:2] if method.objectives == 1 else front_of(method, state.model)
+    point, value = state.best[:2] if method.objectives == 1 else front_of(method, state.model)[:2]
     return state.layout.unravel(point), value
 
 
 _mean = _reader(lambda method, state: state.layout.unravel(method.mean(state.model)))
 _std = _reader(lambda method, state: method.std(state.model))
 _best = _reader(_read_best)
+violations_of_front = _reader(lambda method, state: front_of(method, state.model)[2])
 
 
 @bounded_jit(4, 5)

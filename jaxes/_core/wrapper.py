@@ -92,12 +92,12 @@ def rows_of(method: Any, model: Any, sample: Sample, indices: Array) -> Array:
     )
 
 
-def front_of(method: Any, model: Any) -> tuple[Array, Array]:
+def front_of(method: Any, model: Any) -> tuple[Array, Array, Array | None]:
     """See `KeepsFront`."""
     if not isinstance(method, Wrapper):
         return method.front(model)
-    points, values = front_of(method.inner, model.inner)
-    return method.outer_points(model, points), values
+    points, values, violation = front_of(method.inner, model.inner)
+    return method.outer_points(model, points), values, violation
 
 
 def is_local(method: Method) -> bool:

@@ -1,22 +1,54 @@
 """Dominance, levels and crowding of objective vectors, which are the rows of `values`.
 
-A row that holds +inf has no value: every other row dominates it.
+A row that holds +inf has no value: every other row dominates it. A `violation` is None without constraints.
 """
 
+import functools
+import operator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxes._math.ranks import rank
 
 
-def dominance(values: Any) -> Any:
-    """Entry (i, j): whether row i is nowhere worse than row j, and somewhere better. Takes NumPy too."""
-    nowhere_worse = (values[..., :, None, :] <= values[..., None, :, :]).all(axis=-1)
-    valid = (values < jnp.inf).all(axis=-1)
-    first, second = valid[..., :, None], valid[..., None, :]
-    return first & (~second | (nowhere_worse & ~nowhere_worse.swapaxes(-1, -2)))
+def _in_all(compare: Any, a: Any, b: Any) -> Any:
+    """Objective by objective, since a CPU is slow to reduce over so short an axis."""
+    return functools.reduce(operator.and_, (compare(a[..., i], b[..., i]) for i in range(a.shape[-1])))
+
+
+def dominates(a: Any, b: Any, violations: tuple[Any, Any] | None = None) -> Any:
+    """Whether `a` is nowhere worse than `b`, and somewhere better. Unequal violations decide first."""
+    better = _in_all(operator.le, a, b) & ~_in_all(operator.ge, a, b)
+    better = (a < jnp.inf).all(axis=-1) & (~(b < jnp.inf).all(axis=-1) | better)
+    if violations is None:
+        return better
+    return (violations[0] < violations[1]) | ((violations[0] == violations[1]) & better)
+
+
+def dominance(values: Any, violation: Any = None) -> Any:
+    """Entry (i, j): whether row i dominates row j. Takes NumPy too, and leading axes."""
+    violations = None if violation is None else (violation[..., :, None], violation[..., None, :])
+    return dominates(values[..., :, None, :], values[..., None, :, :], violations)
+
+
+def if_feasible(values: Array, violation: Array | None) -> Array:
+    """The values, with none for an infeasible row."""
+    return values if violation is None else jnp.where(violation[:, None] > 0, jnp.inf, values)
+
+
+def or_least_violations(kept: Array, values: Array, violation: Array | None, size: int) -> Array:
+    """`kept`, a choice among feasible rows; or if those are too few, the `size` of least violation.
+
+    Of equals the later rows stay, so that a population drifts across a plateau.
+    """
+    if violation is None:
+        return kept
+    later = -jnp.arange(len(kept), dtype=jnp.int32)
+    least = rank(violation, (values[:, 0] == jnp.inf).astype(jnp.int32), later) < size
+    return jnp.where(jnp.sum(violation == 0) >= size, kept, least)
 
 
 def levels(values: Array, needed: int) -> tuple[Array, Array]:
@@ -36,11 +68,11 @@ def levels(values: Array, needed: int) -> tuple[Array, Array]:
     return lax.while_loop(short, peel, (jnp.zeros(len(values), jnp.int32), jnp.array(-1, jnp.int32)))
 
 
-def copies(values: Array) -> Array:
-    """The rows that equal an earlier one."""
-    index = jnp.arange(len(values), dtype=jnp.int32)
-    same = jnp.all(values[:, None, :] == values[None, :, :], axis=-1)
-    return jnp.any(same & (index[:, None] < index[None, :]), axis=0)
+def copies(values: Any) -> Any:
+    """The rows that equal an earlier one. Takes NumPy too, and leading axes."""
+    index = (jnp if isinstance(values, Array) else np).arange(values.shape[-2], dtype=np.int32)
+    same = _in_all(operator.eq, values[..., :, None, :], values[..., None, :, :])
+    return (same & (index[:, None] < index[None, :])).any(axis=-2)
 
 
 def tame(values: Array) -> Array:
@@ -52,18 +84,19 @@ def tame(values: Array) -> Array:
 def crowding(values: Array, level: Array) -> Array:
     """The crowding distance of each row within its level: at most 1, but 2 at the ends and -1 for a copy."""
     copy, values = copies(values), tame(values)
-    peers = (level[:, None] == level[None, :]) & ~copy[None, :]
+    size, group = len(values), jnp.where(copy, -1, level)
     total = jnp.zeros_like(values[:, 0])
     for column in values.T:
-        order = rank(column)
-
-        def least(among: Array, numbers: Array) -> Array:
-            return jnp.min(jnp.where(among, numbers[None, :], jnp.inf), axis=1)
-
-        gap = least(peers & (order[None, :] > order[:, None]), column)
-        gap += least(peers & (order[None, :] < order[:, None]), -column)
-        span = -least(peers, -column) - least(peers, column)
-        total += jnp.where(span > 0, gap / jnp.where(span > 0, span, 1), 0)
+        place = rank(group, column)
+        order = first_rows(place, size)
+        before, after = order[place - 1], order[(place + 1) % size]
+        is_first, is_last = (place == 0) | (group[before] != group), (place == size - 1) | (group[after] != group)
+        low, high = (
+            jnp.zeros_like(column).at[jnp.where(end & ~copy, level, size)].set(column, mode="drop")[level]
+            for end in (is_first, is_last)
+        )
+        gap = jnp.where(is_first | is_last, jnp.inf, column[after] - column[before])
+        total += jnp.where(high > low, gap / jnp.where(high > low, high - low, 1), 0)
     return jnp.where(copy, -1, jnp.minimum(total / values.shape[1], 2))
 
 

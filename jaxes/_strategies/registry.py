@@ -29,7 +29,9 @@ from jaxes._strategies.mixed.cat_cma_margin import cat_cma_margin
 from jaxes._strategies.mixed.cma_es_im import cma_es_im
 from jaxes._strategies.mixed.cma_es_margin import cma_es_margin
 from jaxes._strategies.multi.mo_cma_es import mo_cma_es
+from jaxes._strategies.multi.mo_hybrid import mo_hybrid
 from jaxes._strategies.multi.nsga2 import nsga2
+from jaxes._strategies.multi.nsga3 import nsga3
 from jaxes._strategies.nes.cr_fm_nes import cr_fm_nes
 from jaxes._strategies.nes.dx_nes_ic import dx_nes_ic
 from jaxes._strategies.nes.fm_nes import fm_nes
@@ -78,6 +80,8 @@ _LINES: list[tuple[Callable[..., Strategy], str, str, str]] = [
     (cat_cma_margin, "mixed", "O(n d^2)", "Hamano et al. 2025"),
     (mo_cma_es, "multi mixed", "O(n d^2 + n^2)", "Voss et al. 2010, Hamano et al. 2022"),
     (nsga2, "multi mixed", "O(n d + n^2)", "Deb et al. 2002"),
+    (nsga3, "multi mixed", "O(n d + n^2)", "Deb and Jain 2014"),
+    (mo_hybrid, "multi mixed", "O(n d^2 + n a^2)", "after Beume et al. 2007, Hansen 2016"),
     (eps_mag_es, "constrained", "O(d^3)", "Hellwig and Beyer 2018"),
     (active_ma_es, "constrained", "O((n + m) d^2)", "Spettel and Beyer 2019"),
     (repair_ma_es, "constrained", "O(d^3 + n m^2 d)", "Spettel and Beyer 2020"),

@@ -103,7 +103,9 @@ def with_bounds(strategy: Strategy, lower: Any = None, upper: Any = None) -> Str
     """
     if task_of(check_strategy(strategy)).space is not None:
         raise ValueError("This strategy has a space; give each jaxes.Real in it its own bounds.")
-    if not (accepts(strategy, "ineq") or accepts(strategy, "eq")):
+    own = task_of(strategy)
+    unconstrained = accepts(strategy, "objectives") and own.ineq is None and own.eq is None
+    if unconstrained or not (accepts(strategy, "ineq") or accepts(strategy, "eq")):
         return Strategy("with-bounds", Bounded, {}, {"inner": strategy, **box_options(lower, upper)})
     # Constraints must see the points that the objective sees, so the box goes inside them.
     if "bounds" not in accepted(strategy):

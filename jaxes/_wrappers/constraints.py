@@ -14,9 +14,9 @@ from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
 from jaxes._core.strategy import Strategy, check_strategy
 from jaxes._core.wrapper import Wrapper, innermost
+from jaxes._math import lagrangian
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import default_popsize
-from jaxes._wrappers import _lagrangian
 
 
 class Window(NamedTuple):
@@ -29,7 +29,7 @@ class Window(NamedTuple):
 
 class Model(NamedTuple):
     inner: Any
-    coefficients: _lagrangian.Coefficients
+    coefficients: lagrangian.Coefficients
     window: Window | None
 
 
@@ -50,21 +50,20 @@ class Augmented(Wrapper):
     def __init__(self, layout: Layout, *, inner: Method, ineq: Any, eq: Any, eq_tol: Array | None) -> None:
         super().__init__(layout, inner)
         if inner.objectives > 1:
-            raise ValueError("Constraints need a strategy for one objective.")
+            raise ValueError("A method for several objectives takes constraints itself, as nsga2(ineq=...).")
         self.constraints = Constraints(layout, ineq, eq, eq_tol)
         # While a multiplier grows, the values rise by design.
         self.stopping = inner.stopping._replace(patience=3 * inner.stopping.patience)
 
     @property
-    def band(self) -> _lagrangian.Band:
-        is_equality, tolerance = self.constraints.is_equality[None], self.constraints.eq_tol
-        return _lagrangian.Band(jnp.where(is_equality, -tolerance, -jnp.inf), tolerance * is_equality)
+    def band(self) -> lagrangian.Band:
+        return lagrangian.band_of(self.constraints.is_equality, self.constraints.eq_tol)
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         count, rows, window = self.constraints.size, default_popsize(self.dim), None
         if self.size == 1:
             window = Window(self.zeros(rows), self.zeros(rows, count), jnp.zeros((), jnp.int32))
-        coefficients = _lagrangian.first_coefficients(count, self.dim, self.dtype)
+        coefficients = lagrangian.first_coefficients(count, self.dim, self.dtype)
         return Model(self.inner.start(key, mean, sigma), coefficients, window)
 
     def inner_sample(self, sample: Sample) -> Sample:
@@ -85,30 +84,12 @@ class Augmented(Wrapper):
         inner = self.inner.inject(model.inner, self.inner_sample(sample), points, edited)
         return self._checked(inner, *self.constraints.rechecked(sample.noise, inner.points, edited))
 
-    def _known(self, sample: Sample, fitness: Array) -> tuple[Array, Array]:
-        """The fitness, with none where a constraint has no value; and the constraints, made finite."""
-        values, largest = sample.noise.values, float(jnp.finfo(self.dtype).max) ** 0.5
-        known = jnp.all(self.constraints.residuals(values) < jnp.inf, axis=1)
-        return jnp.where(known, fitness, jnp.inf), jnp.clip(values, -largest, largest)
-
-    def _penalised(self, coefficients: _lagrangian.Coefficients, fitness: Array, values: Array) -> Array:
-        total = fitness + _lagrangian.penalties(coefficients, self.band, values)
-        return jnp.where(fitness < jnp.inf, jnp.fmin(total, float(jnp.finfo(self.dtype).max)), jnp.inf)
-
     def _learned(self, old: Any, fitness: Array, values: Array) -> tuple[Array, Any, Any]:
-        """The values to rank by, the coefficients that gave them, and those for the next generation."""
-        seen = _lagrangian.survey(self.band, fitness, values)
-        present = _lagrangian.switch_on(old, self.band, seen, self.dim)
-        penalised = self._penalised(present, fitness, values)
-        best = values[jnp.argmin(penalised)][None]
-        if self.stopping.least_flat_generations is None:
-            adapted = _lagrangian.adapt(present, self.band, seen, best, self.dim)
-        else:  # some coordinates are discrete
-            adapted = _lagrangian.adapt_with_jumps(present, self.band, seen, values, best, self.dim)
-        return penalised, present, select(jnp.any(fitness < jnp.inf), adapted, present)
+        jumps = self.stopping.least_flat_generations is not None  # some coordinates are discrete
+        return lagrangian.learned(old, self.band, fitness, values, self.dim, jumps)
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
-        fitness, values = self._known(sample, fitness)
+        fitness, values = lagrangian.known(fitness, sample.noise.values)
         drawn, core = self.inner_sample(sample), innermost(self)
         if core.keeps_values:  # new coefficients would outdate them
             ranked = _feasible_first(fitness, self.constraints.violation(values))
@@ -128,7 +109,8 @@ class Augmented(Wrapper):
         self, model: Model, old: Window, drawn: Sample, fitness: Array, values: Array
     ) -> Model:
         """The coefficients change once for each full window."""
-        inner = self.inner.update(model.inner, drawn, self._penalised(model.coefficients, fitness, values))
+        penalised = lagrangian.penalised(model.coefficients, self.band, fitness, values)
+        inner = self.inner.update(model.inner, drawn, penalised)
         pushed = (jnp.concatenate([row, rows[:-1]]) for row, rows in zip((fitness, values), old))
         window = select(fitness[0] < jnp.inf, Window._make([*pushed, old.filled + 1]), old)
         full = window.filled == len(window.fitness)
@@ -143,7 +125,7 @@ class Augmented(Wrapper):
         return select(changed & jnp.any(coefficients.factors > 0), self.inner.forget(inner), inner)
 
     def completes(self, model: Model, sample: Sample, fitness: Array) -> Array | bool:
-        return super().completes(model, sample, self._known(sample, fitness)[0])
+        return super().completes(model, sample, lagrangian.known(fitness, sample.noise.values)[0])
 
     def checks(self, before: Model, sample: Sample, after: Model) -> Array:
         return jnp.sum(sample.noise.calls, dtype=jnp.int32) + super().checks(before, sample, after)

@@ -32,6 +32,9 @@ def _in_bounds(strategy: Strategy, task: Task) -> Strategy:
 
 def _constrained(strategy: Strategy, task: Task) -> Strategy:
     """Each function goes to the innermost layer that accepts it."""
+    has_any = task.ineq is not None or task.eq is not None
+    if has_any and strategy.name == "with-bounds" and accepts(strategy, "objectives"):
+        return with_bounds(_constrained(strategy.inner, task), strategy.lower, strategy.upper)
     own, left = task_of(strategy), {}
     for name, function in zip(KINDS, (task.ineq, task.eq)):
         if function is None:

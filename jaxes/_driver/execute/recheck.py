@@ -141,8 +141,9 @@ def what_has_changed(problem: Problem, totals: Totals, other_constraints_at_star
     highest = np.where(highest < np.inf, highest, saved)
     lucky |= problem.objective.calling.has_key
     if setup.shapes.objectives > 1:
-        points, saved = (np.concatenate(part) for part in _fronts(setup.strategy, totals.state))
-        highest, feasible, lucky = saved, *np.zeros((2, len(saved)), bool)
+        points, saved, violation = jax.tree.map(np.concatenate, _fronts(setup.strategy, totals.state))
+        highest, lucky = saved, np.zeros(len(saved), bool)
+        feasible = lucky if violation is None else violation == 0
     valued, unlikely = [i for i in range(len(points)) if np.all(saved[i] < np.inf)], 0
     with np.errstate(invalid="ignore", over="ignore"):
         for i in valued:

@@ -14,7 +14,7 @@ from jaxes._core.method import Sample
 from jaxes._core.start import KEY_IMPL
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind
-from jaxes._core.wrapper import is_local, slice_size_of
+from jaxes._core.wrapper import front_of, is_local, slice_size_of
 
 _TRAITS = "size", "period", "objectives"  # of the method
 
@@ -64,9 +64,12 @@ def _shapes(structure: Any, leaves: tuple[Any, ...], layout: Layout, _x64: bool)
         completes = method.completes(state.model, sample, values[:, 0] if method.objectives == 1 else values)
         static.update({name: getattr(method, name) for name in _TRAITS}, always_completes=completes is True)
         static.update(slice_size=slice_size_of(method), is_local=is_local(method))
+        if method.objectives > 1:  # selection compares each parent and child with every other
+            static["pairs"] = (len(front_of(method, state.model)[0]) + method.size) ** 2
         return state, sample
 
     strategy = structure.unflatten(leaves)
     state, sample = jax.eval_shape(first_sample, strategy, jax.ShapeDtypeStruct((layout.dim,), layout.dtype))
     check_state_fits(strategy.name, layout.dim, state)
-    return Shapes(**static, state=state, sample=sample, trial_bytes=tree_bytes((state, sample)))
+    trial_bytes = tree_bytes((state, sample)) + static.pop("pairs", 0) * layout.dtype.itemsize
+    return Shapes(**static, state=state, sample=sample, trial_bytes=trial_bytes)

@@ -1,7 +1,8 @@
 """What methods for several objectives share: a set of parents, which the first tell evaluates."""
 
+import abc
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +11,64 @@ from jax import Array
 
 from jaxes._core import options
 from jaxes._core.box import box_options, check_inside
+from jaxes._core.constraints import Constraints, equality_options, function_option, unchecked
 from jaxes._core.layout import Layout
 from jaxes._core.method import KeepsFront, Method, Sample
 from jaxes._core.space import read_space
+from jaxes._math import pareto
+from jaxes._math.ranks import rank
 from jaxes._strategies.mixed._grid import Grid
 
 
-class Population(Method, KeepsFront):
-    """A method whose model has the parents' `points` and `values`, and `begun`: whether they have any."""
+class Members(NamedTuple):
+    """Evaluated points."""
 
-    accepts = ("popsize", "bounds", "space", "objectives")
+    points: Array  # (n, d)
+    values: Array  # (n, m); a row that lacks one value lacks all
+    violation: Array | None  # (n,), +inf for a row without values; None without constraints
+
+    @property
+    def feasible_values(self) -> Array:
+        """The values, with none for an infeasible row."""
+        return pareto.if_feasible(self.values, self.violation)
+
+    def take(self, rows: Array) -> "Members":
+        """Some of them."""
+        return jax.tree.map(lambda leaf: leaf[rows], self)
+
+    def dominate(self, others: "Members") -> Array:
+        """Whether each dominates the one in the same row of `others`."""
+        violations = None if self.violation is None else (self.violation, others.violation)
+        return pareto.dominates(self.values, others.values, violations)
+
+    def first(self, count: int, *keys: Array) -> Array:
+        """The indices of so many of them: by violation, then by these keys."""
+        if self.violation is not None:
+            keys = self.violation, (self.values[:, 0] == jnp.inf).astype(jnp.int32), *keys
+        return pareto.first_rows(rank(*keys), count)
+
+    def followed_by(self, others: "Members") -> "Members":
+        """Both sets in one."""
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), self, others)
+
+
+def parents_of(model: Any) -> Members:
+    """Those of a `Population`."""
+    return Members(model.points, model.values, model.violation)
+
+
+def with_parents(model: Any, parents: Members) -> Any:
+    """The model after a selection."""
+    return model._replace(**parents._asdict(), begun=jnp.array(True))
+
+
+class Population(Method, KeepsFront):
+    """A method whose model has the fields of `Members` for its parents, and `begun`: whether they have values.
+
+    It checks the constraints of each sample, so that a subclass sees only violations.
+    """
+
+    accepts = ("popsize", "bounds", "space", "objectives", "ineq", "eq")
     array_options = ("lower", "upper")
     # The most parents for two objectives, three, and more. Each parent is compared with every other.
     most_parents = (10_000, 10_000, 10_000)
@@ -34,9 +83,13 @@ class Population(Method, KeepsFront):
         lower: Any,
         upper: Any,
         scatter: Array,
+        ineq: Any,
+        eq: Any,
+        eq_tol: Array | None,
     ) -> None:
         super().__init__(layout)
         self.grid = Grid.of(layout, lower, upper)
+        self.constraints = Constraints(layout, ineq, eq, eq_tol)
         self.size, self.scatter = popsize, scatter
         self.objectives = options.whole("objectives", objectives or 2, 2)
         if popsize > (most := self.most_parents[min(self.objectives, 4) - 2]):
@@ -64,14 +117,42 @@ class Population(Method, KeepsFront):
         )
         return low[None] + self.uniform(key, self.size, self.dim) * (high - low)[None]
 
-    def no_values(self) -> Array:
-        """The values of parents that have not been evaluated."""
-        return jnp.full((self.size, self.objectives), jnp.inf, self.dtype)
+    def unrated(self, points: Array) -> dict[str, Any]:
+        """The fields of a model whose parents have not been evaluated."""
+        violation = jnp.full(len(points), jnp.inf, self.dtype) if self.constraints.parts else None
+        values = jnp.full((len(points), self.objectives), jnp.inf, self.dtype)
+        return Members(points, values, violation)._asdict() | {"begun": jnp.array(False)}
 
-    def contenders(self, model: Any, fitness: Array) -> Array:
-        """The values of the parents, then of the children. A row that lacks one value lacks all."""
-        fitness = jnp.where(jnp.all(fitness < jnp.inf, axis=1, keepdims=True), fitness, jnp.inf)
-        return jnp.concatenate([model.values, fitness])
+    @abc.abstractmethod
+    def children(self, model: Any, key: Array) -> Sample:
+        """`sample`, without the constraints."""
+
+    def replaced(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
+        """`inject`, without the constraints."""
+        return sample._replace(points=jnp.where(edited[:, None], points, sample.points))
+
+    @abc.abstractmethod
+    def select(self, model: Any, children: Members, sample: Sample) -> Any:
+        """`update`. The noise of the sample is a `Checked`."""
+
+    def sample(self, model: Any, key: Array) -> Sample:
+        drawn, wanted = self.children(model, key), jnp.ones(self.size, bool)
+        drawn = drawn._replace(points=self.constraints.computed_once(drawn.points))
+        values = self.constraints.values(drawn.points, wanted)
+        return self.constraints.checked(drawn, values, self.constraints.calls(wanted))
+
+    def inject(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
+        new = self.replaced(model, unchecked(sample), points, edited)
+        return self.constraints.checked(new, *self.constraints.rechecked(sample.noise, new.points, edited))
+
+    def update(self, model: Any, sample: Sample, fitness: Array) -> Any:
+        valued = jnp.all(fitness < jnp.inf, axis=1)
+        violation = None if sample.violation is None else jnp.where(valued, sample.violation, jnp.inf)
+        children = Members(sample.points, jnp.where(valued[:, None], fitness, jnp.inf), violation)
+        return self.select(model, children, sample)
+
+    def checks(self, before: Any, sample: Sample, after: Any) -> Array:
+        return jnp.sum(sample.noise.calls, dtype=jnp.int32)
 
     def completes(self, model: Any, sample: Sample, fitness: Array) -> Array:
         return model.begun
@@ -82,14 +163,23 @@ class Population(Method, KeepsFront):
 
     def forget(self, model: Any) -> Any:
         """The parents lose their values, and the next tell evaluates them."""
-        return model._replace(values=self.no_values(), begun=jnp.array(False))
+        return model._replace(**self.unrated(model.points))
 
-    def front(self, model: Any) -> tuple[Array, Array]:
-        return model.points, model.values
+    def front(self, model: Any) -> Members:
+        return parents_of(model)
+
+
+def within_reach(scale: Array, points: Array, ratio: Array | float) -> Array:
+    """`scale`, shrunk as a whole until some coordinate of the points is at least `ratio` times as large.
+
+    What derives from sigma0 would otherwise stay vast if sigma0 was.
+    """
+    factor = jnp.max(jnp.max(jnp.abs(points), axis=0) / scale) / ratio
+    return jnp.minimum(scale, jnp.maximum(scale * factor, float(jnp.finfo(scale.dtype).tiny) ** 0.5))
 
 
 def population_options(
-    space: Any, popsize: Any, objectives: Any, lower: Any, upper: Any, scatter: Any
+    popsize: Any, objectives: Any, space: Any, box: Any, scatter: Any, ineq: Any, eq: Any, eq_tol: Any
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The static and the numeric options of a `Population`, checked."""
     static = {
@@ -98,4 +188,5 @@ def population_options(
         "objectives": options.whole("objectives", objectives, 2),
     }
     scatter = options.number("scatter", options.or_default(scatter, 2.0), 0, math.inf, ends="[)")
-    return static, {"scatter": scatter, **box_options(lower, upper)}
+    constraints = {"ineq": function_option("ineq", ineq), **equality_options(eq, eq_tol)}
+    return static, {"scatter": scatter, **box_options(*box), **constraints}

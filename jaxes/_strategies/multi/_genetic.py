@@ -1,28 +1,105 @@
-"""Simulated binary crossover and polynomial mutation, in their forms for a box. Sides may be open."""
+"""Children by crossover and mutation, in any space."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._core import options
+from jaxes._core.layout import Layout
+from jaxes._math.ranks import rank
+from jaxes._strategies.multi._base import Population, within_reach
+from jaxes._strategies.multi._operators import crossover, mutation
 
-def crossover(
-    first: Array, second: Array, uniform: Array, eta: Array, lower: Array, upper: Array
-) -> tuple[Array, Array]:
-    """The lower and the higher child of each pair of values; the larger `eta`, the nearer to them."""
-    low, high = jnp.minimum(first, second), jnp.maximum(first, second)
-    half = (high - low) / 2
-
-    def reach(room: Array) -> Array:
-        mass = uniform * (2 - (1 + room / jnp.where(half > 0, half, 1)) ** -(eta + 1))
-        return half * jnp.where(mass <= 1, mass, 1 / (2 - mass)) ** (1 / (eta + 1))
-
-    children = low + half - reach(low - lower), low + half + reach(upper - high)
-    return jnp.clip(children[0], lower, upper), jnp.clip(children[1], lower, upper)
+_MUTATION_CHANCE = 0.9  # for a child
+_FAR_BELOW_WIDTH = 0.05  # the size of the parents from which mutations shrink with them
 
 
-def mutation(x: Array, uniform: Array, eta: Array, lower: Array, upper: Array, width: Array) -> Array:
-    """`x` moved down if `uniform` is at most 1/2, else up, by no more than `width`."""
-    down = uniform <= 0.5
-    room = jnp.minimum(jnp.where(down, x - lower, upper - x) / width, 1)
-    share = 2 * jnp.where(down, uniform, 1 - uniform)
-    step = 1 - (share + (1 - share) * (1 - room) ** (eta + 1)) ** (1 / (eta + 1))
-    return jnp.clip(x + width * jnp.where(down, -step, step), lower, upper)
+class Genetic(Population):
+    """A population whose model also has `width`, the scale of mutations."""
+
+    def __init__(self, layout: Layout, *, eta_crossover: Any, eta_mutation: Any, **common: Any) -> None:
+        super().__init__(layout, **common)
+        self.eta_crossover, self.eta_mutation = eta_crossover, eta_mutation
+        self.box = self.grid.lower[None], self.grid.upper[None]
+        self.nominal = (self.grid.binary | ~self.grid.ordered)[None]  # where no value lies between two others
+
+    def on_grid(self, points: Array) -> Array:
+        """The nearest points of the space."""
+        return jnp.clip(jnp.where(self.grid.discrete[None], jnp.round(points), points), *self.box)
+
+    def first_fields(self, key: Array, mean: Array, sigma: Array) -> dict[str, Any]:
+        """Of the first model, those that all subclasses have."""
+        width = self.grid.upper - self.grid.lower
+        width = jnp.where(jnp.isfinite(width) & (width > 0), width, 4 * sigma)
+        return self.unrated(self.on_grid(self.scattered(key, mean, sigma))) | {"width": width}
+
+    def rivals(self, key: Array) -> tuple[Array, Array]:
+        """The pairs for as many tournaments as a generation needs. Each parent is in two of them."""
+        count = self.size + self.size % 2
+        orders = jax.vmap(rank)(jax.random.bits(key, (2, count), jnp.uint32)) % self.size
+        return orders[:, ::2].ravel(), orders[:, 1::2].ravel()
+
+    def crossed(self, first: Array, second: Array, key: Array) -> Array:
+        """The children that take after `first`, then those that take after `second`."""
+        choice, spread = self.uniform(key, 2, *first.shape)
+        low, high = crossover(first, second, spread, self.eta_crossover, *self.box)
+        crossing, swap = choice < 0.5, choice < 0.25
+        one = jnp.where(self.nominal, second, jnp.where(swap, low, high))
+        other = jnp.where(self.nominal, first, jnp.where(swap, high, low))
+        children = jnp.concatenate([jnp.where(crossing, one, first), jnp.where(crossing, other, second)])
+        return self.on_grid(children)
+
+    def mutated(self, model: Any, x: Array, forced: Array, key: Array) -> Array:
+        """`x`, with one coordinate in d changed, and at least one in the `forced` rows."""
+        uniform = self.uniform(key, len(x), 2 * self.dim + 1)
+        taking, size = jnp.split(uniform[:, 1:], 2, axis=1)
+        (lower, upper), width = self.box, self.width(model)[None]
+        moved = self.on_grid(mutation(x, size, self.eta_mutation, lower, upper, width))
+        if self.grid.discrete.any():
+            neighbour = jnp.where(((size <= 0.5) & (x > lower)) | (x == upper), x - 1, x + 1)
+            moved = jnp.where(self.grid.discrete[None] & (moved == x), neighbour, moved)
+            another = jnp.floor(size * self.grid.whole[1][None])
+            moved = jnp.where(self.grid.ordered[None], moved, another + (another >= x))
+        mutating = (uniform[:, :1] < _MUTATION_CHANCE) & (taking < min(0.5, 1 / self.dim))
+        mutating |= forced[:, None] & (taking == jnp.min(taking, axis=1, keepdims=True))
+        return self.on_grid(jnp.where(mutating, moved, x))
+
+    def bred(self, model: Any, mates: Array, key: Array) -> Array:
+        """A generation from the parents with these indices. Before the first tell, the parents themselves."""
+        crossing, mutating = jax.random.split(key)
+        first, second = jnp.split(model.points[mates], 2)
+        children = self.crossed(first, second, crossing).reshape(2, -1, self.dim)
+        same = jnp.all(children == first[None], axis=2) | jnp.all(children == second[None], axis=2)
+        children, same = children.reshape(-1, self.dim)[: self.size], same.ravel()[: self.size]
+        return jnp.where(model.begun, self.mutated(model, children, same, mutating), model.points)
+
+    def width(self, model: Any) -> Array:
+        """The largest mutation of each coordinate."""
+        return within_reach(model.width, model.points, _FAR_BELOW_WIDTH)
+
+    def std(self, model: Any) -> Array:
+        """The usual size of a mutation."""
+        return jnp.where(self.grid.upper > self.grid.lower, self.extent(model)[1], 0)
+
+    def extent(self, model: Any) -> tuple[Array, Array]:
+        return jnp.max(jnp.abs(model.points), axis=0), model.width / (self.eta_mutation + 2)
+
+    def must_be_finite(self, model: Any) -> Any:
+        return model.points, model.width
+
+    def move(self, model: Any, mean: Array | None, factor: Array | None) -> Any:
+        """Parents that are moved lose their values, and the next tell evaluates them."""
+        if factor is not None:
+            model = model._replace(width=model.width * factor)
+        if mean is None:
+            return model
+        points = self.on_grid(model.points + (mean - self.mean(model))[None])
+        return self.forget(model._replace(points=points))
+
+
+def eta_options(crossover: Any, mutation: Any, usual_crossover: float) -> dict[str, Any]:
+    """The options `eta_crossover` and `eta_mutation`, checked."""
+    given = {"eta_crossover": (crossover, usual_crossover), "eta_mutation": (mutation, 20.0)}
+    return {name: options.number(name, options.or_default(*pair), ends="[)") for name, pair in given.items()}

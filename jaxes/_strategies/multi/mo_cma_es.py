@@ -19,9 +19,10 @@ from jaxes._math.linalg import row_lengths
 from jaxes._math.margin import Marginal, correct, default_alpha
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
-from jaxes._strategies.multi._base import Population, population_options
+from jaxes._strategies.multi._base import Members, Population, parents_of, population_options, with_parents, within_reach
 
 _DEFAULT_POPSIZE = 20
+_FAR_BELOW_SIGMA0 = 1e-3  # the size of the parents from which the floor under sigma follows them down
 
 
 class Individual(NamedTuple):
@@ -46,6 +47,7 @@ class Model(NamedTuple):
     parents: Individual
     points: Array  # (n, d), as they were evaluated, which under a stretch is not what x encodes
     values: Array  # (n, m)
+    violation: Array | None  # (n,)
     begun: Array
     soft: Array  # (d,), see `box.soft_zone`
     floor: Array  # (d,), under sigma
@@ -74,13 +76,13 @@ class MOCMA(Population):
 
         parents, points = jax.vmap(first)(self.scattered(key, mean, sigma))
         floor = self.eps * jnp.minimum(sigma, self.grid.widest)
-        return Model(parents, points, self.no_values(), jnp.array(False), soft, floor)
+        return Model(parents=parents, soft=soft, floor=floor, **self.unrated(points))
 
     def _narrowed(self, one: Individual) -> Individual:
         offset, stretch, factor = self.grid.narrowed(one.marginal)
         return one._replace(offset=offset, stretch=stretch, sigma=one.sigma * factor)
 
-    def sample(self, model: Model, key: Array) -> Sample:
+    def children(self, model: Model, key: Array) -> Sample:
         def child(parent: Individual, z: Array) -> tuple[Array, Array]:
             step = parent.sigma * jnp.sum(parent.factor * z[None, :], axis=1)
             return self.grid.point(parent.anchor, parent.offset + parent.stretch * step, model.soft), step
@@ -89,7 +91,7 @@ class MOCMA(Population):
         points, steps = jax.vmap(child)(model.parents, z)
         return Sample(jnp.where(model.begun, points, model.points), (z, steps))
 
-    def inject(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
+    def replaced(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
         """A foreign child starts from its own point, and its shape learns from a step of usual length."""
 
         def noise(parent: Individual, point: Array, drawn: Array) -> tuple[Array, Array]:
@@ -120,9 +122,11 @@ class MOCMA(Population):
         new = select(is_child & (jnp.min(lengths) > self.eps * scale), learned, old)
         return new._replace(sigma=jnp.maximum(new.sigma * growth, floor), rate=rate)
 
-    def _selected(self, model: Model, values: Array) -> Array:
+    def _selected(self, model: Model, both: Members) -> Array:
         """Which of the parents and children go on."""
-        size, kept = self.size, hypervolume.survivors(values, self.size)
+        size, values = self.size, both.values
+        kept = hypervolume.survivors(both.feasible_values, size)
+        kept = pareto.or_least_violations(kept, values, both.violation, size)
         # A parent without a value gives way to its child and learns nothing, so it wanders until it has one.
         swap = jnp.tile((values[:size, 0] == jnp.inf) & kept[:size] & ~kept[size:], 2)
         return jnp.where(model.begun, kept ^ swap, jnp.arange(2 * size) >= size)
@@ -134,25 +138,26 @@ class MOCMA(Population):
         marginal = correct(one.marginal, self.alpha, *self.grid.whole)
         return one._replace(offset=marginal.offset, stretch=marginal.stretch)
 
-    def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
-        values, size = self.contenders(model, fitness), self.size
-        kept, blank = self._selected(model, values), values[:size, 0] == jnp.inf
+    def select(self, model: Model, children: Members, sample: Sample) -> Model:
+        both, size, noise = parents_of(model).followed_by(children), self.size, sample.noise.noise
+        kept, blank = self._selected(model, both), model.values[:, 0] == jnp.inf
         rows = pareto.first_rows(rank(jnp.where(kept, 0, 1)), size)
-        flat = jnp.all(values == values[:1])  # every child would fail, and the steps would shrink for nothing
+        # If all are equal, the steps would shrink or grow for nothing.
+        flat = jnp.all(both.feasible_values == both.feasible_values[:1])
+        flat &= both.violation is None or jnp.all(both.violation == both.violation[0])
+        floor = within_reach(model.floor, model.points, _FAR_BELOW_SIGMA0 / self.eps)
 
         def survivor(row: Array) -> Individual:
             family, is_child = row % size, row >= size
-            old, (z, step), idle = jax.tree.map(lambda a: a[family], (model.parents, sample.noise, blank))
+            old, (z, step), idle = jax.tree.map(lambda a: a[family], (model.parents, noise, blank))
             success = jnp.where(
                 flat, one_plus_one.TARGET_RATE, jnp.where(idle, old.rate, kept[size + family])
             )
-            new = self._adapted(old, is_child & ~idle, success, z, model.floor)
+            new = self._adapted(old, is_child & ~idle, success, z, floor)
             anchor, offset = self.grid.reanchor(old.anchor, old.offset + jnp.where(is_child, step, 0))
             return self._corrected(self._narrowed(new._replace(anchor=anchor, offset=offset)))
 
-        points = jnp.concatenate([model.points, sample.points])[rows]
-        parents = jax.vmap(survivor)(rows)
-        return model._replace(parents=parents, points=points, values=values[rows], begun=jnp.array(True))
+        return with_parents(model._replace(parents=jax.vmap(survivor)(rows)), both.take(rows))
 
     def std(self, model: Model) -> Array:
         spreads = model.parents.stretch * model.parents.marginal.spread
@@ -188,6 +193,9 @@ def mo_cma_es(
     lower: Any = None,
     upper: Any = None,
     scatter: Scalar = 2.0,
+    ineq: Any = None,
+    eq: Any = None,
+    eq_tol: Scalar | None = None,
 ) -> Strategy:
     """MO-CMA-ES: a set of (1+1)-CMA-ES that compete by dominance and hypervolume, for several objectives.
 
@@ -197,7 +205,8 @@ def mo_cma_es(
     to the hypervolume are exact for two and three objectives, and estimated along 64 rays beyond that.
 
     Selection keeps the best point in each objective, so it needs no reference point. For long runs, sigma
-    stays above one rounding of sigma0, and the covariance stops short of what the precision cannot hold.
+    stays above one rounding of sigma0, or of 1,000 times the parents if that is less, and the covariance
+    stops short of what the precision cannot hold.
 
     Args:
         popsize: The number of parents, each of which has one child in a generation; 20 by default.
@@ -208,10 +217,11 @@ def mo_cma_es(
         lower, upper: A box, as for `with_bounds`, in place of a space.
         scatter: The first parents are uniform within this many times sigma0 of x0. With the default x0 and
             sigma0 of a box or a space, 2 covers all of it.
+        ineq, eq, eq_tol: As for `minimize`. Of two points, the one that violates them less dominates.
 
     Reference: T. Voss et al., "Improved Step Size Adaptation for the MO-CMA-ES", as restated and given its
     margin in section 5 of Hamano et al., "CMA-ES with Margin".
     """
-    static, numeric = population_options(space, popsize, objectives, lower, upper, scatter)
+    static, numeric = population_options(popsize, objectives, space, (lower, upper), scatter, ineq, eq, eq_tol)
     static["margin"] = options.flag("margin", margin)
     return Strategy("mo-cma-es", MOCMA, static, {"alpha": options.number("alpha", alpha, 0, 0.5)} | numeric)

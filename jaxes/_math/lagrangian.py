@@ -8,7 +8,10 @@ here depends on the units of the objective or of a constraint.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxes._backend.batching import select
 
 _LONGEST_MEMORY = 64
 _QUARTILE_TO_SPREAD = 2  # about right for normal samples
@@ -20,6 +23,11 @@ _DOUBLINGS = 3 / 20  # of a factor, in d generations
 class Band(NamedTuple):
     low: Array  # (1, m)
     high: Array  # (1, m)
+
+
+def band_of(is_equality: np.ndarray, tolerance: Array) -> Band:
+    """For the constraints of which these are equalities."""
+    return Band(jnp.where(is_equality[None], -tolerance, -jnp.inf), tolerance * is_equality[None])
 
 
 class Coefficients(NamedTuple):
@@ -126,3 +134,31 @@ def adapt_with_jumps(
     seen = seen._replace(spreads=seen.spreads.at[0, 1:].min(_QUARTILE_TO_SPREAD * nearest))
     new = adapt(now, band, seen, best, dim)
     return new._replace(factors=jnp.maximum(new.factors, jnp.where(band.low > -jnp.inf, now.factors, 0)))
+
+
+def known(fitness: Array, values: Array) -> tuple[Array, Array]:
+    """The fitness, with none where a constraint has no value; and the constraints, made finite."""
+    largest = float(jnp.finfo(values.dtype).max) ** 0.5
+    has_all = jnp.all(values < jnp.inf, axis=1)
+    return jnp.where(has_all, fitness, jnp.inf), jnp.clip(values, -largest, largest)
+
+
+def penalised(now: Coefficients, band: Band, fitness: Array, values: Array) -> Array:
+    """The values to rank by, for what `known` returns."""
+    total = fitness + penalties(now, band, values)
+    return jnp.where(fitness < jnp.inf, jnp.fmin(total, float(jnp.finfo(total.dtype).max)), jnp.inf)
+
+
+def learned(
+    old: Coefficients, band: Band, fitness: Array, values: Array, dim: int, jumps: bool
+) -> tuple[Array, Coefficients, Coefficients]:
+    """The values to rank a generation by, the coefficients that gave them, and those for the next one."""
+    seen = survey(band, fitness, values)
+    present = switch_on(old, band, seen, dim)
+    ranked = penalised(present, band, fitness, values)
+    best = values[jnp.argmin(ranked)][None]
+    if jumps:
+        adapted = adapt_with_jumps(present, band, seen, values, best, dim)
+    else:
+        adapted = adapt(present, band, seen, best, dim)
+    return ranked, present, select(jnp.any(fitness < jnp.inf), adapted, present)
