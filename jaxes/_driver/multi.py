@@ -50,11 +50,13 @@ def minimize_multi(
 
     Args:
         fun: Returns a vector or a tuple of objectives. A point with NaN or +inf in any has no value.
-        method: A method for several objectives. "auto" takes `mo_cma_es`, or `nsga2` if there is a
-            `Categorical` with over two choices.
+        method: A method for several objectives. "auto" takes `mo_hybrid`, and returns up to 100 distinct
+            trade-offs. `nsga2`, `nsga3` and `mo_cma_es` return their last parents.
+        ineq, eq, eq_tol: As for `minimize`. Of two points, the one that violates them less dominates.
         objectives: How many `fun` returns. By default that is found by tracing it or, for plain Python,
             by one more evaluation, which counts towards the first trial.
-        max_evals: The budget of each trial. By default popsize max(500, 100 d), or none with a timeout.
+        max_evals: The budget of each trial. By default 20 max(500, 100 d), with its popsize in place of 20
+            for a named method; none with a timeout.
 
     Returns:
         A `jaxes.Front`. After Ctrl-C it holds what was found so far.
@@ -62,6 +64,6 @@ def minimize_multi(
     Example:
         >>> front = jaxes.minimize_multi(lambda x: (x @ x, (x - 1) @ (x - 1)), [0.0, 0.0], max_evals=4000)
         >>> front.fun.shape, round(front.hypervolume([2, 2]), 1)
-        ((20, 2), 3.3)
+        ((100, 2), 3.3)
     """
     return solve(Arguments(**locals(), several_objectives=True))

@@ -39,16 +39,26 @@ def if_feasible(values: Array, violation: Array | None) -> Array:
     return values if violation is None else jnp.where(violation[:, None] > 0, jnp.inf, values)
 
 
-def or_least_violations(kept: Array, values: Array, violation: Array | None, size: int) -> Array:
-    """`kept`, a choice among feasible rows; or if those are too few, the `size` of least violation.
-
-    Of equals the later rows stay, so that a population drifts across a plateau.
-    """
+def or_least_violations(
+    kept: Array, values: Array, violation: Array | None, size: int, *keys: Array
+) -> Array:
+    """`kept`, a choice among feasible rows; or if those are too few, the `size` of least violation."""
     if violation is None:
         return kept
-    later = -jnp.arange(len(kept), dtype=jnp.int32)
-    least = rank(violation, (values[:, 0] == jnp.inf).astype(jnp.int32), later) < size
-    return jnp.where(jnp.sum(violation == 0) >= size, kept, least)
+    return jnp.where(jnp.sum(violation == 0) >= size, kept, constrained_rank(values, violation, *keys) < size)
+
+
+def constrained_rank(values: Array, violation: Array | None, *keys: Array) -> Array:
+    """The rank by violation, then by whether a row has values, then by the keys."""
+    if violation is None:
+        return rank(*keys)
+    return rank(violation, (values[:, 0] == jnp.inf).astype(jnp.int32), *keys)
+
+
+def shortfalls(values: Any, targets: Any) -> Any:
+    """Entry (i, j): the squared distance from `targets[j]` to what `values[i]` dominates. Takes NumPy too."""
+    gaps = (values[:, None, k] - targets[None, :, k] for k in range(values.shape[1]))
+    return sum(gap.clip(0) ** 2 for gap in gaps)
 
 
 def levels(values: Array, needed: int) -> tuple[Array, Array]:
@@ -90,7 +100,10 @@ def crowding(values: Array, level: Array) -> Array:
         place = rank(group, column)
         order = first_rows(place, size)
         before, after = order[place - 1], order[(place + 1) % size]
-        is_first, is_last = (place == 0) | (group[before] != group), (place == size - 1) | (group[after] != group)
+        is_first, is_last = (
+            (place == 0) | (group[before] != group),
+            (place == size - 1) | (group[after] != group),
+        )
         low, high = (
             jnp.zeros_like(column).at[jnp.where(end & ~copy, level, size)].set(column, mode="drop")[level]
             for end in (is_first, is_last)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxes._core.status import Status
-from jaxes._core.strategy import Strategy
+from jaxes._core.strategy import Strategy, is_archive, task_of, violations_of_front, with_options
 from jaxes._driver.results.history import History
 from jaxes._driver.results.result import Result, coordinates, records_of
 from jaxes._driver.results.tables import Outcome
@@ -20,15 +20,44 @@ def volumes(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return np.reshape([hypervolume.volume(one, reference) for one in sets], values.shape[:-2])
 
 
+def _undominated(fun: np.ndarray, violation: np.ndarray) -> np.ndarray:
+    return ~pareto.dominance(fun, violation).any(axis=-2) & np.all(fun < np.inf, axis=-1)
+
+
+def _trade_offs(fun: np.ndarray, violation: np.ndarray) -> np.ndarray:
+    """The indices of the distinct undominated rows. A trial with fewer than another adds its next best."""
+    beaten, copies = (
+        pareto.dominance(fun, violation).sum(axis=-2),
+        pareto.copies(np.concatenate([fun, violation[..., None]], -1)),
+    )
+    count = np.max(np.sum(_undominated(fun, violation) & ~copies, axis=-1))
+    return np.lexsort((beaten, copies, fun[..., 0] == np.inf))[..., : max(count, 1)]
+
+
+def _taken(tree: Any, rows: np.ndarray) -> Any:
+    def take(leaf: Any) -> Any:
+        if not hasattr(leaf, "ndim"):
+            return leaf
+        return np.take_along_axis(
+            np.asarray(leaf), rows.reshape(rows.shape + (1,) * (leaf.ndim - rows.ndim)), rows.ndim - 1
+        )
+
+    return jax.tree.map(take, tree)
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Front(Outcome):
     """The outcome of `minimize_multi`, in NumPy arrays. With `trials`, each has a leading axis for them.
 
     Attributes:
         x: The n points that the method kept, shaped like x0 with a leading axis, in the order of their
-            first objective.
+            first objective. Of the default's archive, only the distinct ones that no other dominates; a trial
+            with fewer of those than another is filled up with its next best.
         fun: Their values, of shape (n, m); +inf for a point without any.
-        nondominated: For each point, whether it has values and no other of them dominates it.
+        nondominated: For each point, whether it has values and no other of them dominates it. Of two
+            points, the one with less violation dominates.
+        feasible: For each point, whether it has values and meets the constraints.
+        violation: For each point, as in a `Result`; +inf for one without values.
         history: As in a `Result`. Its `fun` is the least value of the first objective.
 
     `nfev`, `nit`, `status`, `message`, `method`, `strategy`, `state` and `dtype` are as in a `Result`.
@@ -37,6 +66,8 @@ class Front(Outcome):
     x: Any
     fun: np.ndarray
     nondominated: np.ndarray
+    feasible: np.ndarray
+    violation: np.ndarray
     nfev: Any
     nit: Any
     status: Any
@@ -50,27 +81,56 @@ class Front(Outcome):
     @classmethod
     def _of(cls, result: Result) -> "Front":
         """The front in the last state of a result."""
-        x, fun = result.strategy.best(result.state)
-        order = np.lexsort(np.moveaxis(np.asarray(fun), -1, 0)[::-1])
-
-        def in_order(leaf: Any) -> np.ndarray:
-            index = order.reshape(order.shape + (1,) * (leaf.ndim - order.ndim))
-            return np.take_along_axis(np.asarray(leaf), index, order.ndim - 1)
-
-        x, fun = jax.tree.map(lambda leaf: in_order(leaf) if hasattr(leaf, "ndim") else leaf, (x, fun))
-        nondominated = ~pareto.dominance(fun).any(axis=-2) & np.all(fun < np.inf, axis=-1)
+        strategy = with_options(result.strategy, ineq=None, eq=None)  # they may be plain Python
+        (x, values), violation = strategy.best(result.state), violations_of_front(strategy, result.state)
+        fun = np.asarray(values)
+        violation = np.where(fun[..., 0] < np.inf, 0 if violation is None else violation, np.inf).astype(
+            fun.dtype
+        )
+        if is_archive(strategy):
+            x, fun, violation = _taken((x, fun, violation), _trade_offs(fun, violation))
+        x, fun, violation = _taken((x, fun, violation), np.lexsort(np.moveaxis(fun, -1, 0)[::-1]))
         shared = ("nfev", "nit", "status", "message", "method", "strategy", "state", "dtype", "history")
-        return cls(x, fun, nondominated, **{name: getattr(result, name) for name in shared})
+        fields = {name: getattr(result, name) for name in shared}
+        return cls(x, fun, _undominated(fun, violation), violation == 0, violation, **fields)
+
+    @property
+    def _is_constrained(self) -> bool:
+        task = task_of(self.strategy)
+        return task.ineq is not None or task.eq is not None
+
+    @property
+    def _feasible_values(self) -> np.ndarray:
+        return np.where(self.feasible[..., None], self.fun, np.inf).astype(float)
 
     def hypervolume(self, reference: Any) -> Any:
-        """The exact volume that the points dominate below `reference`; with `trials`, one for each.
+        """The exact volume that the feasible points dominate below `reference`; with `trials`, one for each.
 
         The time grows exponentially with the number of objectives.
         """
         point = np.asarray(reference, float)
         if point.shape != self.fun.shape[-1:] or not np.all(np.isfinite(point)):
             raise ValueError(f"reference must be {self.fun.shape[-1]} finite numbers, not {reference!r}.")
-        return volumes(self.fun, point) if self.fun.ndim > 2 else float(volumes(self.fun, point))
+        found = volumes(self._feasible_values, point)
+        return found if found.ndim else float(found)
+
+    def igd_plus(self, reference: Any) -> Any:
+        """IGD+: the mean distance from points of a reference front to what the feasible points dominate.
+
+        Lower is better, and it is +inf without a feasible point. With `trials` there is one for each.
+
+        Args:
+            reference: A row of objectives for each point, as of the true front. Nothing is rescaled.
+        """
+        targets, count = np.asarray(reference, float), self.fun.shape[-1]
+        if targets.shape[1:] != (count,) or not (len(targets) and np.all(np.isfinite(targets))):
+            raise ValueError(
+                f"reference must be finite, with a row of {count} objectives for each point of a front; its "
+                f"shape is {targets.shape}."
+            )
+        sets = self._feasible_values.reshape(-1, *self.fun.shape[-2:])
+        found = np.array([np.sqrt(pareto.shortfalls(one, targets).min(axis=0)).mean() for one in sets])
+        return found if self.fun.ndim > 2 else float(found[0])
 
     def records(self) -> list[dict[str, Any]]:
         """A row for each point of each trial: its values, and each of its coordinates."""
@@ -78,6 +138,8 @@ class Front(Outcome):
         columns: dict[str, Any] = {"trial": np.arange(rows[0])[:, None] if len(rows) > 1 else 0}
         columns |= {f"fun[{i}]": values for i, values in enumerate(np.moveaxis(self.fun, -1, 0))}
         columns["nondominated"] = self.nondominated
+        if self._is_constrained:
+            columns |= {"feasible": self.feasible, "violation": self.violation}
         return records_of(columns | coordinates(self.state.layout, self.x, rows), rows)
 
     def _overview(self) -> list[tuple[str, str]]:
@@ -86,6 +148,9 @@ class Front(Outcome):
         for code, trials in zip(*np.unique(self.status, return_counts=True)):
             rows.append((f"{trials} x " * (self.fun.ndim > 2) + Status(code).name, Status(code).message))
         rows.append(("nondominated", f"{np.mean(self.nondominated.sum(axis=-1)):g} of {size} points"))
+        if self._is_constrained:
+            least = f"; the least violation is {self.violation.min():.3g}" * (not self.feasible.any())
+            rows.append(("feasible", f"{np.mean(self.feasible.sum(axis=-1)):g} of {size} points{least}"))
         for i, values in enumerate(self.fun[self.nondominated].T if self.nondominated.any() else []):
             rows.append((f"objective {i + 1} of {objectives}", f"{values.min():.6g} to {values.max():.6g}"))
         return [*rows, ("nfev", f"{np.mean(self.nfev):,.0f}")]

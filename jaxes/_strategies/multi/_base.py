@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ from jaxes._core.layout import Layout
 from jaxes._core.method import KeepsFront, Method, Sample
 from jaxes._core.space import read_space
 from jaxes._math import pareto
-from jaxes._math.ranks import rank
 from jaxes._strategies.mixed._grid import Grid
 
 
@@ -43,9 +42,7 @@ class Members(NamedTuple):
 
     def first(self, count: int, *keys: Array) -> Array:
         """The indices of so many of them: by violation, then by these keys."""
-        if self.violation is not None:
-            keys = self.violation, (self.values[:, 0] == jnp.inf).astype(jnp.int32), *keys
-        return pareto.first_rows(rank(*keys), count)
+        return pareto.first_rows(pareto.constrained_rank(self.values, self.violation, *keys), count)
 
     def followed_by(self, others: "Members") -> "Members":
         """Both sets in one."""
@@ -63,13 +60,13 @@ def with_parents(model: Any, parents: Members) -> Any:
 
 
 class Population(Method, KeepsFront):
-    """A method whose model has the fields of `Members` for its parents, and `begun`: whether they have values.
+    """A method whose model has the fields of `Members` for its parents, and `begun`, once they are told.
 
     It checks the constraints of each sample, so that a subclass sees only violations.
     """
 
     accepts = ("popsize", "bounds", "space", "objectives", "ineq", "eq")
-    array_options = ("lower", "upper")
+    array_options: ClassVar[tuple[str, ...]] = ("lower", "upper")
     # The most parents for two objectives, three, and more. Each parent is compared with every other.
     most_parents = (10_000, 10_000, 10_000)
 
@@ -92,10 +89,14 @@ class Population(Method, KeepsFront):
         self.constraints = Constraints(layout, ineq, eq, eq_tol)
         self.size, self.scatter = popsize, scatter
         self.objectives = options.whole("objectives", objectives or 2, 2)
-        if popsize > (most := self.most_parents[min(self.objectives, 4) - 2]):
+        self.check_size("a popsize", popsize)
+
+    def check_size(self, what: str, size: int) -> None:
+        """Raise if selection among so many would take too long."""
+        if size > (most := self.most_parents[min(self.objectives, 4) - 2]):
             raise ValueError(
-                f"With {self.objectives} objectives this method takes a popsize of at most {most:,}, not "
-                f"{popsize:,}, since the time to select parents grows with its square or cube."
+                f"With {self.objectives} objectives this method takes {what} of at most {most:,}, not "
+                f"{size:,}, since the time to select parents grows with its square or cube."
             )
 
     @classmethod
@@ -106,7 +107,7 @@ class Population(Method, KeepsFront):
         """Uniform numbers in [0, 1), the same in both precisions."""
         return jax.random.uniform(key, shape, jnp.float32).astype(self.dtype)
 
-    def scattered(self, key: Array, mean: Array, sigma: Array) -> Array:
+    def scattered(self, key: Array, mean: Array, sigma: Array, count: int) -> Array:
         """The first parents: uniform within `scatter` step sizes of the mean, as far as the grid goes."""
         grid = self.grid
         reach = jnp.where(grid.ordered, self.scatter * sigma, jnp.inf)
@@ -115,7 +116,7 @@ class Population(Method, KeepsFront):
             jnp.maximum(mean - reach, grid.lower - slack),
             jnp.minimum(mean + reach, grid.upper + slack),
         )
-        return low[None] + self.uniform(key, self.size, self.dim) * (high - low)[None]
+        return low[None] + self.uniform(key, count, self.dim) * (high - low)[None]
 
     def unrated(self, points: Array) -> dict[str, Any]:
         """The fields of a model whose parents have not been evaluated."""

@@ -24,7 +24,7 @@ def _lattice(objectives: int, most: int) -> np.ndarray:
 
 
 def even_directions(objectives: int, most: int) -> np.ndarray:
-    """Das and Dennis's directions. If all lie on the simplex's faces, what room is left goes to a layer inside."""
+    """Das and Dennis's directions. If all lie on faces of the simplex, a layer inside fills the room."""
     outer = _lattice(objectives, most)
     if np.any(np.all(outer > 0, axis=1)) or most - len(outer) < objectives:
         return outer
@@ -50,7 +50,7 @@ def _largest(values: Array, among: Array) -> Array:
 
 
 def scaled(old: Frame, values: Array, valued: Array, undominated: Array) -> tuple[Frame, Array]:
-    """The next frame, and the values in it: 0 at the ideal, and 1 where the extremes' plane meets each axis."""
+    """The next frame, and the values in it: 0 at the ideal, and 1 where the extremes' plane cuts an axis."""
     top, axes = _largest(values, valued), np.eye(values.shape[1], dtype=bool)
     ideal, worst = jnp.minimum(old.ideal, -_largest(-values, valued)), jnp.maximum(old.worst, top)
     span = jnp.where(top > ideal, top - ideal, 1)

@@ -12,7 +12,7 @@ from jaxes._math.ranks import rank
 from jaxes._strategies.multi._base import Population, within_reach
 from jaxes._strategies.multi._operators import crossover, mutation
 
-_MUTATION_CHANCE = 0.9  # for a child
+_MUTATIONS = 0.9  # in a child, on average
 _FAR_BELOW_WIDTH = 0.05  # the size of the parents from which mutations shrink with them
 
 
@@ -29,11 +29,11 @@ class Genetic(Population):
         """The nearest points of the space."""
         return jnp.clip(jnp.where(self.grid.discrete[None], jnp.round(points), points), *self.box)
 
-    def first_fields(self, key: Array, mean: Array, sigma: Array) -> dict[str, Any]:
+    def first_fields(self, key: Array, mean: Array, sigma: Array, count: int) -> dict[str, Any]:
         """Of the first model, those that all subclasses have."""
         width = self.grid.upper - self.grid.lower
         width = jnp.where(jnp.isfinite(width) & (width > 0), width, 4 * sigma)
-        return self.unrated(self.on_grid(self.scattered(key, mean, sigma))) | {"width": width}
+        return self.unrated(self.on_grid(self.scattered(key, mean, sigma, count))) | {"width": width}
 
     def rivals(self, key: Array) -> tuple[Array, Array]:
         """The pairs for as many tournaments as a generation needs. Each parent is in two of them."""
@@ -41,39 +41,45 @@ class Genetic(Population):
         orders = jax.vmap(rank)(jax.random.bits(key, (2, count), jnp.uint32)) % self.size
         return orders[:, ::2].ravel(), orders[:, 1::2].ravel()
 
-    def crossed(self, first: Array, second: Array, key: Array) -> Array:
-        """The children that take after `first`, then those that take after `second`."""
-        choice, spread = self.uniform(key, 2, *first.shape)
+    def crossed(self, first: Array, second: Array, choice: Array, spread: Array) -> tuple[Array, Array]:
+        """The children that take after `first`, and after `second`. The other two are uniform numbers."""
         low, high = crossover(first, second, spread, self.eta_crossover, *self.box)
         crossing, swap = choice < 0.5, choice < 0.25
         one = jnp.where(self.nominal, second, jnp.where(swap, low, high))
         other = jnp.where(self.nominal, first, jnp.where(swap, high, low))
-        children = jnp.concatenate([jnp.where(crossing, one, first), jnp.where(crossing, other, second)])
-        return self.on_grid(children)
+        return self.on_grid(jnp.where(crossing, one, first)), self.on_grid(jnp.where(crossing, other, second))
 
-    def mutated(self, model: Any, x: Array, forced: Array, key: Array) -> Array:
-        """`x`, with one coordinate in d changed, and at least one in the `forced` rows."""
-        uniform = self.uniform(key, len(x), 2 * self.dim + 1)
-        taking, size = jnp.split(uniform[:, 1:], 2, axis=1)
-        (lower, upper), width = self.box, self.width(model)[None]
-        moved = self.on_grid(mutation(x, size, self.eta_mutation, lower, upper, width))
-        if self.grid.discrete.any():
-            neighbour = jnp.where(((size <= 0.5) & (x > lower)) | (x == upper), x - 1, x + 1)
-            moved = jnp.where(self.grid.discrete[None] & (moved == x), neighbour, moved)
-            another = jnp.floor(size * self.grid.whole[1][None])
-            moved = jnp.where(self.grid.ordered[None], moved, another + (another >= x))
-        mutating = (uniform[:, :1] < _MUTATION_CHANCE) & (taking < min(0.5, 1 / self.dim))
-        mutating |= forced[:, None] & (taking == jnp.min(taking, axis=1, keepdims=True))
-        return self.on_grid(jnp.where(mutating, moved, x))
+    def changed(self, x: Array, moved: Array, uniform: Array) -> Array:
+        """`moved` on the grid, where each discrete coordinate differs from that of `x`."""
+        moved, (lower, upper) = self.on_grid(moved), self.box
+        if not self.grid.discrete.any():
+            return moved
+        neighbour = jnp.where(((uniform <= 0.5) & (x > lower)) | (x == upper), x - 1, x + 1)
+        moved = jnp.where(self.grid.discrete[None] & (moved == x), neighbour, moved)
+        another = jnp.floor(uniform * self.grid.whole[1][None])
+        return self.on_grid(jnp.where(self.grid.ordered[None], moved, another + (another >= x)))
+
+    def one_coordinate(self, uniform: Array) -> Array:
+        """A mask of one coordinate in each row, among those that can change."""
+        uniform = jnp.where(self.box[1] > self.box[0], uniform, 1)
+        return uniform == jnp.min(uniform, axis=1, keepdims=True)
+
+    def mutated(self, model: Any, x: Array, forced: Array, choice: Array, size: Array) -> Array:
+        """`x`, with about one coordinate changed, and at least one in the `forced` rows."""
+        moved = mutation(x, size, self.eta_mutation, *self.box, self.width(model)[None])
+        mutating = choice < _MUTATIONS * min(0.5, 1 / self.dim)
+        mutating |= forced[:, None] & self.one_coordinate(choice)
+        return jnp.where(mutating, self.changed(x, moved, size), x)
 
     def bred(self, model: Any, mates: Array, key: Array) -> Array:
         """A generation from the parents with these indices. Before the first tell, the parents themselves."""
-        crossing, mutating = jax.random.split(key)
         first, second = jnp.split(model.points[mates], 2)
-        children = self.crossed(first, second, crossing).reshape(2, -1, self.dim)
+        uniform = self.uniform(key, 3, 2, *first.shape)
+        children = jnp.stack(self.crossed(first, second, *uniform[0]))
         same = jnp.all(children == first[None], axis=2) | jnp.all(children == second[None], axis=2)
-        children, same = children.reshape(-1, self.dim)[: self.size], same.ravel()[: self.size]
-        return jnp.where(model.begun, self.mutated(model, children, same, mutating), model.points)
+        children, same = children.reshape(-1, self.dim), same.ravel()
+        children = self.mutated(model, children, same, *uniform[1:].reshape(2, -1, self.dim))
+        return jnp.where(model.begun, children[: self.size], model.points)
 
     def width(self, model: Any) -> Array:
         """The largest mutation of each coordinate."""

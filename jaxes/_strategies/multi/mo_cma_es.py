@@ -19,7 +19,14 @@ from jaxes._math.linalg import row_lengths
 from jaxes._math.margin import Marginal, correct, default_alpha
 from jaxes._math.paths import Scalar
 from jaxes._math.ranks import rank
-from jaxes._strategies.multi._base import Members, Population, parents_of, population_options, with_parents, within_reach
+from jaxes._strategies.multi._base import (
+    Members,
+    Population,
+    parents_of,
+    population_options,
+    with_parents,
+    within_reach,
+)
 
 _DEFAULT_POPSIZE = 20
 _FAR_BELOW_SIGMA0 = 1e-3  # the size of the parents from which the floor under sigma follows them down
@@ -74,7 +81,7 @@ class MOCMA(Population):
             parent = Individual(anchor, offset, ones, sigma, self.identity(), ones, self.zeros(), rate)
             return self._narrowed(parent), self.grid.point(anchor, offset, soft)
 
-        parents, points = jax.vmap(first)(self.scattered(key, mean, sigma))
+        parents, points = jax.vmap(first)(self.scattered(key, mean, sigma, self.size))
         floor = self.eps * jnp.minimum(sigma, self.grid.widest)
         return Model(parents=parents, soft=soft, floor=floor, **self.unrated(points))
 
@@ -126,7 +133,8 @@ class MOCMA(Population):
         """Which of the parents and children go on."""
         size, values = self.size, both.values
         kept = hypervolume.survivors(both.feasible_values, size)
-        kept = pareto.or_least_violations(kept, values, both.violation, size)
+        children_first = -jnp.arange(2 * size, dtype=jnp.int32)  # so that they drift across a plateau
+        kept = pareto.or_least_violations(kept, values, both.violation, size, children_first)
         # A parent without a value gives way to its child and learns nothing, so it wanders until it has one.
         swap = jnp.tile((values[:size, 0] == jnp.inf) & kept[:size] & ~kept[size:], 2)
         return jnp.where(model.begun, kept ^ swap, jnp.arange(2 * size) >= size)
@@ -222,6 +230,8 @@ def mo_cma_es(
     Reference: T. Voss et al., "Improved Step Size Adaptation for the MO-CMA-ES", as restated and given its
     margin in section 5 of Hamano et al., "CMA-ES with Margin".
     """
-    static, numeric = population_options(popsize, objectives, space, (lower, upper), scatter, ineq, eq, eq_tol)
+    static, numeric = population_options(
+        popsize, objectives, space, (lower, upper), scatter, ineq, eq, eq_tol
+    )
     static["margin"] = options.flag("margin", margin)
     return Strategy("mo-cma-es", MOCMA, static, {"alpha": options.number("alpha", alpha, 0, 0.5)} | numeric)

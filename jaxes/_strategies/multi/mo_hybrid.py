@@ -1,4 +1,4 @@
-"""The default for several objectives."""
+"""The default for several objectives: genetic operators and a CMA-ES that feed one archive."""
 
 from typing import Any, NamedTuple
 
@@ -9,190 +9,185 @@ from jax import Array
 
 from jaxes._backend.batching import select
 from jaxes._core import options
+from jaxes._core.gaussian import Steps
 from jaxes._core.layout import Layout
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
-from jaxes._math import hypervolume, pareto
 from jaxes._math.paths import Scalar
-from jaxes._math.ranks import rank
+from jaxes._strategies.multi import _archive
 from jaxes._strategies.multi._base import Members, parents_of, population_options, with_parents
-from jaxes._strategies.multi._genetic import Genetic
 from jaxes._strategies.multi._kernel import Aim, Kernel, Run
-from jaxes._strategies.multi._tune import H
+from jaxes._strategies.multi._portfolio import Operator, Portfolio
 
-K = 5
+_DEFAULT_POPSIZE, _DEFAULT_ARCHIVE = 12, 100
+# These were chosen on instances 1 to 5 of bbob-biobj, and on other seeds of the problems in bench/fronts.py.
+_FIRST_POINTS = 48
+_MEMORY = 0.05  # the weight of a generation in `gains` and `survival`
+_KERNEL_SHARES = 0.15, 0.7  # of the generations, the least and the most; in between, twice its `survival`
+_RESOLUTION = 0.03  # of the archive's span, at which the first run ends; the k-th goes k times as far
+_AT_END, _FRESH = 1 / 3, 0.15  # the chances that a run aims at an end, and that it forgets the covariance
+_SHARP, _BLUNT = 0.1, 10  # the unit of an aim, in spans: it keeps to its place, or is nearly a sum
+_NEGLECT = -10  # the bias of the other objectives at an end
 
 
 class Model(NamedTuple):
-    points: Array
-    values: Array
-    violation: Array | None
+    points: Array  # (a, d), the best first
+    values: Array  # (a, m)
+    violation: Array | None  # (a,)
+    beaten: Array  # (a,), by how many of the others
+    scale: _archive.Scale
+    waiting: Array  # how many of the last points are still to be evaluated
     begun: Array
-    width: Array
-    soft: Array
+    width: Array  # (d,)
+    gains: Array  # (4,), the recent mean gain of each operator's children
     run: Run
     runs: Array
-    gains: Array
-    due: Array
-    steps: Array
+    survival: Array  # the recent share of the kernel's samples that entered the archive
+    due: Array  # from 1 on, the next generation is the kernel's
 
 
-def shortfalls(a, b):
-    """Entry (i, j): squared length of by what a_j is worse than b_i."""
-    return sum(jnp.maximum(a[None, :, k] - b[:, None, k], 0) ** 2 for k in range(a.shape[1]))
+class Noise(NamedTuple):
+    operator: Array  # (n,)
+    steps: Steps  # of the kernel
+    luck: Array  # (n, m + 3), of which the first row chooses the next run
 
 
-class Hybrid(Genetic):
+class Hybrid(Portfolio):
     is_archive = True
+    most_parents = (10_000, 1000, 1000)
 
-    def __init__(self, layout: Layout, *, popsize: int | None, archive: int, **common: Any) -> None:
-        super().__init__(layout, popsize=popsize or 12, eta_crossover=H["eta"], eta_mutation=20.0, **common)
-        self.capacity = archive
+    def __init__(self, layout: Layout, *, popsize: int | None, archive: int | None, **common: Any) -> None:
+        self.capacity = archive or _DEFAULT_ARCHIVE
+        super().__init__(layout, popsize=popsize or _DEFAULT_POPSIZE, **common)
+        self.check_size("an archive", self.capacity)
         self.kernel = Kernel(layout, self.size, self.grid, self.constraints)
 
-    def start(self, key, mean, sigma):
-        size, self.size = self.size, self.capacity
-        fields = self.first_fields(key, mean, sigma)
-        self.size = size
-        run = self.kernel.start(key, mean, sigma, self.objectives)
-        return Model(**fields, soft=self.grid.soft(sigma), run=run, runs=jnp.int32(0), gains=self.zeros(K), due=self.constant(0), steps=jnp.int32(0))
+    def start(self, key: Array, mean: Array, sigma: Array) -> Model:
+        fields, ones = self.first_fields(key, mean, sigma, self.capacity), 1 + self.zeros(self.objectives)
+        run = self.kernel.start(Aim(mean, ones, ones, ones), sigma, self.grid.soft(sigma))
+        return Model(
+            **fields,
+            beaten=jnp.zeros(self.capacity, jnp.int32),
+            scale=_archive.Scale(ones, ones),
+            waiting=jnp.int32(min(self.capacity, max(_FIRST_POINTS, self.size))),
+            gains=self.zeros(len(Operator)),
+            run=run._replace(ended=jnp.array(True)),
+            runs=jnp.int32(0),
+            survival=self.constant(1),
+            due=self.constant(0),
+        )
 
-    def frame(self, model):
-        v = pareto.tame(model.values)
-        valued = model.values[:, 0] < jnp.inf
-        low = jnp.min(v, axis=0)
-        place = jax.vmap(rank, 1, 1)(v)
-        high = jnp.sum(jnp.where(place == (jnp.sum(valued) * 9) // 10, v, 0), axis=0)
-        top = jnp.max(jnp.where(valued[:, None], v, low), axis=0)
-        span = jnp.where(high > low, high - low, top - low)
-        return low, jnp.where(span > 0, span, 1)
+    def children(self, model: Model, key: Array) -> Sample:
+        gaussian, genetic = jax.random.split(key)
+        drawn, index = self.kernel.sample(model.run, gaussian), np.arange(self.size, dtype=np.int32)
+        uniform = self.uniform(genetic, self.size, self.numbers_for_a_child + self.objectives + 3)
+        uniform, luck = jnp.split(uniform, [self.numbers_for_a_child], axis=1)
+        varied, operator = self.varied(model, model.run.gaussian.sigma[None] * drawn.noise.y, uniform)
+        points = jnp.where(model.due >= 1, self.on_grid(drawn.points), varied)
+        points = jnp.where(
+            (index < model.waiting)[:, None], model.points[(-1 - index) % self.capacity], points
+        )
+        return Sample(points, Noise(operator, drawn.noise, luck))
 
-    def kernel_turn(self, model):
-        return (model.due >= 1) & (model.steps * self.size >= H["first"])
+    def replaced(self, model: Model, sample: Sample, points: Array, edited: Array) -> Sample:
+        edited &= jnp.any(points != sample.points, axis=1)
+        new = self.kernel.inject(model.run, sample._replace(noise=sample.noise.steps), points, edited)
+        return new._replace(noise=sample.noise._replace(steps=new.noise))
 
-    def children(self, model, key):
-        n, A = self.size, self.capacity
-        k = jax.random.split(key, 8)
-        low, span = self.frame(model)
-        y = jnp.minimum((pareto.tame(model.values) - low) / span, 1e6)
-        beaten = jnp.sum(pareto.dominance(model.values, model.violation), axis=0)
-        room = jnp.min(jnp.where(np.eye(A, dtype=bool), jnp.inf, shortfalls(y, y)), axis=1)
-        u = self.uniform(k[0], n + 1, 12)
-        order = pareto.first_rows(rank(beaten, -room), A)
-        nd = jnp.sum(beaten == 0)
-        def pick(u, w):
-            return order[jnp.where(w < H["crowd"], u ** H["press"] * A, jnp.maximum(u ** H["press"] * A, w * 0 + (u * nd))).astype(jnp.int32)]
-        base = pick(u[:n, 0], u[:n, 8])
-        other = pick(u[:n, 1], u[:n, 9])
-        dist = sum((y[base][:, None, i] - y[None, :, i]) ** 2 for i in range(self.objectives))
-        dist = jnp.where(dist > 0, dist, jnp.inf) * (1 + beaten[None])
-        score = jnp.log(dist)[None] - 2 * H["near"] * (self.objectives - 1.0) ** -1 * jnp.log(self.uniform(k[1], 2, n, A) + 1e-9) * -1 * -1
-        a, b = jnp.argmin(score, axis=2)
-        X = model.points
-        x = X[base]
+    def _aim(self, model: Model, luck: Array) -> Aim:
+        """At first the sum of the objectives. Then an end of the front, or a random place on it."""
+        is_first, scale, y = model.runs == 0, model.scale, model.scale(model.values)
+        at_end = (luck[0] < _AT_END) & ~is_first
+        others = np.arange(self.objectives) != (luck[1] * self.objectives).astype(jnp.int32)
+        place = jnp.where(is_first, 1, -jnp.log(luck[2:] + 1e-9))
+        place /= jnp.sum(place)  # uniform on the simplex
+        scores = jnp.max(jnp.where(at_end, y * ~others[None], y - place[None]), axis=1)
+        point = model.points[jnp.argmin(jnp.where(model.beaten == 0, scores, jnp.inf))]
+        unit = scale.span * jnp.where(is_first | at_end, _BLUNT, self.constant(_SHARP))
+        return Aim(point, scale.low + scale.span * place, unit, self.constant(_NEGLECT) * (at_end & others))
 
-        share = model.gains[:-1] + 1e-30
-        share = H["floor"] + (1 - (K - 1) * H["floor"]) * share / share.sum()
-        op = jnp.sum(((jnp.arange(n) + u[n, 0]) / n)[:, None] > jnp.cumsum(share)[None, :-1], axis=1)
+    def _after_kernel(self, model: Model, sample: Sample, children: Members, useful: Array) -> Model:
+        resolution = model.scale.span * _RESOLUTION / self.constant(model.runs)
+        own = sample._replace(noise=sample.noise.noise.steps)
+        run = self.kernel.update(model.run, own, children.values, sample.noise.values, resolution)
+        survival = model.survival + _MEMORY * (jnp.mean(useful, dtype=self.dtype) - model.survival)
+        return model._replace(run=run, survival=survival, due=model.due - 1)
 
-        drawn = self.kernel.cma.sample(model.run.gaussian, k[2])
-        mate = jnp.where(u[:n, 2] < H["pn"], a, other)
-        crossed = self.crossed(x, X[mate], k[3])[:n]
-        # a step along the front, with noise of the learned shape
-        t = u[:n, 3:4] * 1.5 - 0.75
-        delta = X[a] - x
-        g = model.run.gaussian
-        step = g.sigma * drawn.noise.y
-        size = jnp.sqrt(jnp.sum((delta / model.width) ** 2, 1) / jnp.sum((step / model.width) ** 2, 1))[:, None]
-        line = x + t * delta + step * size * H["noise"] * jnp.exp(-5 * u[:n, 4:5])
-        # differences
-        c = pick(u[:n, 10], u[:n, 9])
-        far = u[:n, 5:6] < 0.5
-        diff = jnp.where(far, X[other] - X[c], X[a] - X[b])
-        de = x + (0.3 + 0.6 * u[:n, 6:7]) * diff
-        w = self.uniform(k[4], n, self.dim)
-        one = w == w.min(axis=1, keepdims=True)
-        r = (u[:n, 11] * A).astype(jnp.int32)
-        single = jnp.where(one & (u[:n, 7:8] < H["cr"]), x + X[r] - X[c], x)
-        kids = jnp.select([op[:, None] == i for i in range(3)], [crossed, line, de], single)
-        kids = self.on_grid(jnp.where(self.nominal & (op[:, None] > 0), x, kids))
-        same = jnp.all(kids == x, axis=1) | jnp.all(kids == X[mate], axis=1)
-        kids = jnp.where(((op == 0) | same)[:, None], self.mutated(model, kids, same, k[5]), kids)
+    def _after_operators(self, model: Model, operator: Array, gains: Array) -> Model:
+        own = operator[None] == np.arange(len(Operator))[:, None]
+        changes = jnp.where(own, gains[None] - model.gains[:, None], 0)
+        counts = jnp.maximum(jnp.sum(own, axis=1, dtype=self.dtype), 1)
+        return model._replace(gains=model.gains + _MEMORY * jnp.sum(changes, axis=1) / counts)
 
-        turn = self.kernel_turn(model)
-        kids = jnp.where(turn, self.on_grid(self.kernel.points(model.run, drawn.points, model.soft)), kids)
-        waiting = model.steps * n < H["first"]
-        first = X[(A - 1 - jnp.arange(n)) % A]
-        kids = jnp.where(waiting, first, kids)
-        return Sample(kids, (jnp.where(turn, K - 1, op), drawn.noise, self.uniform(k[6], n, 4)))
+    def _scheduled(self, model: Model, luck: Array) -> Model:
+        """The model with the kernel's next turn nearer, and with a new run if that has come."""
+        least, most = _KERNEL_SHARES
+        least = most if "eq" in self.constraints.parts else least  # an operator seldom meets an equality
+        has_work = (model.waiting == 0) & self.kernel.searched.any()
+        due = model.due + has_work * jnp.clip(2 * model.survival, least, most)
+        fresh, restarts = (model.runs == 0) | (luck[0] < _FRESH), model.run.ended & (due >= 1)
+        run = self.kernel.restart(model.run, self._aim(model, luck[1:]), self.width(model) / 5, fresh)
+        return model._replace(due=due, run=select(restarts, run, model.run), runs=model.runs + restarts)
 
-    def survivors(self, both, y):
-        A, values = self.capacity, both.feasible_values
-        if self.objectives <= 3:
-            kept = hypervolume.survivors(values, A)
-        else:
-            N = len(values)
-            level, last = pareto.levels(values, A)
-            d = jnp.where(np.eye(N, dtype=bool), jnp.inf, shortfalls(y, y))
-            def drop(kept):
-                loss = jnp.min(jnp.where(kept[None], d, jnp.inf), axis=1)
-                return kept.at[jnp.argmin(jnp.where(kept & (level == last), loss, jnp.inf))].set(False)
-            kept = jax.lax.while_loop(lambda k: k.sum() > A, drop, level <= last)
-        return pareto.or_least_violations(kept, both.values, both.violation, A)
+    def select(self, model: Model, children: Members, sample: Sample) -> Model:
+        # The last rows without values are the first to go, and so the waiting points make way for themselves.
+        old, noise = parents_of(model), sample.noise.noise
+        both = children.followed_by(old)
+        y = model.scale(both.values)
+        ranked = _archive.relaxed(both, y)
+        kept = _archive.survivors(ranked, y, self.capacity)
+        gains = _archive.gains(children, old, model.scale) * kept[: self.size] * (model.waiting == 0)
+        useful = kept[: self.size] & ((children.feasible_values[:, 0] < jnp.inf) | (gains > 0))
+        model = select(
+            model.due >= 1,
+            self._after_kernel(model, sample, children, useful),
+            self._after_operators(model, noise.operator, gains),
+        )
+        rows, beaten = _archive.in_order(ranked, y, kept, self.capacity)
+        new, waiting = both.take(rows), jnp.maximum(model.waiting - self.size, 0)
+        model = model._replace(beaten=beaten, scale=_archive.Scale.of(new.values), waiting=waiting)
+        return self._scheduled(with_parents(model, new), noise.luck[0])
 
-    def select(self, model, children, sample):
-        n, A = self.size, self.capacity
-        op, steps, luck = sample.noise.noise
-        low, span = self.frame(model)
-        waiting = model.steps * n < H["first"]
-        old = parents_of(model)
-        old = old.take(jnp.where(waiting, (jnp.arange(A) - 0) % A, jnp.arange(A)))
-        both = old.followed_by(children)
-        y = jnp.clip((pareto.tame(both.values) - low) / span, -1e6, 1e6)
-        kept = self.survivors(both, y)
-        # valueless rows: the evaluated ones were at the end
-        kept = jnp.where(waiting & (jnp.sum(old.values[:, 0] == jnp.inf) >= n), (jnp.arange(A + n) < A - n) | (jnp.arange(A + n) >= A), kept)
-        rows = pareto.first_rows(rank(jnp.where(kept, 0, 1), (jnp.arange(A + n) < A).astype(jnp.int32)), A)
-        new = both.take(rows)
-
-        feas = old.feasible_values[:, 0] < jnp.inf
-        gain = jnp.sqrt(jnp.min(jnp.where(feas[None], shortfalls(y[:A], y[A:]), 1), axis=1))
-        gain = jnp.where(kept[A:] & (children.feasible_values[:, 0] < jnp.inf), jnp.minimum(gain, 1), 0)
-        if children.violation is not None:
-            least = jnp.min(old.violation)
-            gain = jnp.where((children.violation < least) & (least < jnp.inf), 1 - children.violation / least, gain)
-        gain = gain ** H["power"] * ~waiting
-        mine = op[None] == jnp.arange(K)[:, None]
-        count = mine.sum(1)
-        turn = self.kernel_turn(model)
-        rate = H["memory"] * jnp.where(count > 0, 1.0, 0.0)
-        gains = model.gains + rate * ((mine * gain).sum(1) / jnp.maximum(count, 1) - model.gains)
-        want = H["bias"] * gains[-1] / (H["bias"] * gains[-1] + gains[:-1].max() + 1e-30)
-        due = model.due - turn + jnp.clip(want, H["lo"], H["hi"]) * ~waiting
-
-        resolution = span * H["tol"] / jnp.sqrt(jnp.maximum(model.runs, 1))
-        learned = self.kernel.learned(model.run, Sample(sample.points, steps), children.values, sample.noise.values, resolution)
-        run = select(turn, learned, model.run)
-        model = with_parents(model._replace(gains=gains, due=due, steps=model.steps + 1), new)
-
-        # next aim
-        u = luck[0]
-        y, m = y[rows], self.objectives
-        beaten = jnp.sum(pareto.dominance(new.values, new.violation), axis=0)
-        first = model.runs == 0
-        end = (u[0] < H["ends"]) & ~first
-        axis = (u[1] * m).astype(jnp.int32)
-        weights = jnp.where(first, 1.0, -jnp.log(luck[1:m + 1, 0] + 1e-9))
-        score = jnp.where(end, y[:, axis], jnp.max(y * weights, axis=1))
-        i = jnp.argmin(jnp.where(beaten == 0, score, jnp.inf))
-        fresh = first | (u[2] < H["fresh"])
-        bias = jnp.where(end & (jnp.arange(m) != axis), -10.0, 0.0)
-        aim = Aim(new.points[i], pareto.tame(new.values[i]), span * jnp.where(first | end, 10.0, H["temp"]), bias)
-        restart = run.ended & (due >= 1)
-        fresh_run = self.kernel.restarted(run, aim, model.soft, self.width(model) / 5, fresh, None)
-        return model._replace(run=select(restart, fresh_run, run), runs=model.runs + restart)
+    def forget(self, model: Model) -> Model:
+        """All points are evaluated again, and then the kernel begins another run."""
+        model = super().forget(model)._replace(waiting=jnp.int32(self.capacity), due=0 * model.due)
+        return model._replace(run=model.run._replace(ended=jnp.array(True)))
 
 
-def mo_hybrid(*, popsize=None, archive=100, objectives=None, space=None, lower=None, upper=None, scatter=2.0, ineq=None, eq=None, eq_tol=None):
-    static, numeric = population_options(popsize, objectives, space, (lower, upper), scatter, ineq, eq, eq_tol)
-    return Strategy("mo-hybrid", Hybrid, static | {"archive": archive}, numeric)
+def mo_hybrid(
+    *,
+    popsize: int | None = None,
+    archive: int | None = None,
+    objectives: int | None = None,
+    space: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    scatter: Scalar = 2.0,
+    ineq: Any = None,
+    eq: Any = None,
+    eq_tol: Scalar | None = None,
+) -> Strategy:
+    """The default of `minimize_multi`: genetic operators and a CMA-ES, which feed one archive of trade-offs.
+
+    A generation comes either from four operators on the archive, in proportion to what each has lately
+    added to it, or from a CMA-ES that improves one point of the front after another. The operators suit
+    separable and rugged problems and any space; the CMA-ES learns rotations and ill-conditioning, up to 100
+    dimensions. The archive drops its least contributor to the hypervolume or, from four objectives on, the
+    point that others come nearest to dominating.
+
+    A generation takes O(popsize d^2 + d^3) time, or O(popsize d) above 100 dimensions, and selection up to
+    O(popsize archive^2).
+
+    Args:
+        popsize: The points in a generation; 12 by default. More suit many workers, but need more evaluations.
+        archive: The most points that are kept; 100 by default. `es.best` gives as many, the best first.
+            `minimize_multi` leaves out those that are dominated, and copies.
+        objectives, space, lower, upper, scatter, ineq, eq, eq_tol: As for `mo_cma_es`.
+
+    References: N. Beume et al., "SMS-EMOA: Multiobjective Selection Based on Dominated Hypervolume", 2007;
+    N. Hansen, "The CMA Evolution Strategy: A Tutorial". The combination is this library's own.
+    """
+    static, numeric = population_options(
+        popsize, objectives, space, (lower, upper), scatter, ineq, eq, eq_tol
+    )
+    return Strategy("mo-hybrid", Hybrid, static | {"archive": options.whole("archive", archive, 2)}, numeric)

@@ -11,7 +11,6 @@ from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math import pareto
 from jaxes._math.paths import Scalar
-from jaxes._math.ranks import rank
 from jaxes._strategies.multi._base import Members, parents_of, population_options, with_parents
 from jaxes._strategies.multi._genetic import Genetic, eta_options
 
@@ -32,7 +31,7 @@ class NSGA2(Genetic):
         super().__init__(layout, popsize=popsize or _DEFAULT_POPSIZE, **common)
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
-        return Model(crowding=self.zeros(self.size), **self.first_fields(key, mean, sigma))
+        return Model(crowding=self.zeros(self.size), **self.first_fields(key, mean, sigma, self.size))
 
     def children(self, model: Model, key: Array) -> Sample:
         """Tournaments go by dominance, then by crowding, then by chance."""
@@ -86,5 +85,7 @@ def nsga2(
 
     Reference: K. Deb et al., "A Fast and Elitist Multiobjective Genetic Algorithm: NSGA-II", 2002.
     """
-    static, numeric = population_options(popsize, objectives, space, (lower, upper), scatter, ineq, eq, eq_tol)
+    static, numeric = population_options(
+        popsize, objectives, space, (lower, upper), scatter, ineq, eq, eq_tol
+    )
     return Strategy("nsga2", NSGA2, static, eta_options(eta_crossover, eta_mutation, 15.0) | numeric)

@@ -47,7 +47,7 @@ class NSGA3(Genetic):
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         frame = _directions.first_frame(self.objectives, self.dtype)
-        return Model(frame=frame, **self.first_fields(key, mean, sigma))
+        return Model(frame=frame, **self.first_fields(key, mean, sigma, self.size))
 
     def children(self, model: Model, key: Array) -> Sample:
         """Tournaments go by violation, then by chance. The noise breaks the ties of the next selection."""
@@ -124,6 +124,8 @@ def nsga3(
     directions = _read_directions(directions)
     if objectives is None and directions is not None:
         objectives = directions.shape[-1]
-    static, numeric = population_options(popsize, objectives, space, (lower, upper), scatter, ineq, eq, eq_tol)
+    static, numeric = population_options(
+        popsize, objectives, space, (lower, upper), scatter, ineq, eq, eq_tol
+    )
     own = eta_options(eta_crossover, eta_mutation, 30.0) | {"directions": directions}
     return Strategy("nsga3", NSGA3, static, own | numeric)
