@@ -190,7 +190,9 @@ def tell(
     active = active_rows(sample)
     known = active.reshape(-1, *[1] * (fitness.ndim - 1)) & ~jnp.isnan(fitness)
     fitness = jnp.where(known, fitness, jnp.inf)
-    values = fitness if fitness.ndim == 1 else jnp.where(jnp.all(fitness < jnp.inf, 1), fitness[:, 0], jnp.inf)
+    values = (
+        fitness if fitness.ndim == 1 else jnp.where(jnp.all(fitness < jnp.inf, 1), fitness[:, 0], jnp.inf)
+    )
 
     proposal = method.update(state.model, sample, fitness)
     completed = method.completes(state.model, sample, fitness)

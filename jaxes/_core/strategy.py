@@ -188,6 +188,11 @@ def accepts(strategy: Strategy, part: str) -> bool:
     return any(part in accepted(layer) for layer in layers(strategy))
 
 
+def is_archive(strategy: Strategy) -> bool:
+    """See `KeepsFront`."""
+    return bool(layers(strategy)[-1]._method.is_archive)
+
+
 def task_of(strategy: Strategy) -> Task:
     """The parts of a problem that a strategy holds. Of two layers that hold one, the outer counts."""
     parts: dict[str, Any] = {}

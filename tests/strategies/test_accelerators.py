@@ -40,6 +40,8 @@ EXPECTED = {
     "with-resampling": (_QR | {"branch"}, None),
     "mo-cma-es": ({"loop"}, None),
     "nsga2": ({"loop"}, None),
+    "nsga3": ({"loop", "LU", "triangular solve"}, None),
+    "mo-hybrid": (_CHOLESKY | {"loop"}, None),
     "active-ma-es": ({"loop"}, None),
     "eps-mag-es": (_REPAIR, None),
     "repair-ma-es": (_REPAIR, None),

@@ -16,6 +16,7 @@ from jaxes._strategies.local.sqp import sqp
 from jaxes._strategies.local.sweep import changes, sweep
 from jaxes._strategies.mixed.cat_cma_margin import cat_cma_margin
 from jaxes._strategies.multi.mo_cma_es import mo_cma_es
+from jaxes._strategies.multi.mo_hybrid import mo_hybrid
 from jaxes._strategies.multi.nsga2 import nsga2
 from jaxes._strategies.nes.cr_fm_nes import cr_fm_nes
 from jaxes._wrappers.fit import fit
@@ -49,8 +50,10 @@ def _discrete_count(space: Space | None) -> int:
     return 0 if space is None else int(space.discrete.sum())
 
 
-def main_method(dim: int, space: Space | None, several_objectives: bool) -> Strategy:
-    """The method of "auto"."""
+def main_method(dim: int, space: Space | None, several_objectives: bool, first_release: bool) -> Strategy:
+    """The method of "auto". `first_release`: for a search that began in jaxes 0.1.0."""
+    if several_objectives and not first_release:
+        return mo_hybrid()
     if several_objectives:
         return mo_cma_es() if space is None or all(v._ordered for v in space.variables) else nsga2()
     if discrete := _discrete_count(space):  # rounding makes a problem rugged, so the population grows

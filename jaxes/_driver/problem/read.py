@@ -55,7 +55,7 @@ def _read_method(method: Any, several_objectives: bool) -> Strategy | None:
     if accepts(method, "objectives") and not several_objectives:
         raise ValueError(f"{name} is for several objectives; use jaxes.minimize_multi.")
     if several_objectives and not accepts(method, "objectives"):
-        raise ValueError(f'{name} is for one objective; use jaxes.minimize, or pass "mo-cma-es" or "nsga2".')
+        raise ValueError(f'{name} is for one objective; use jaxes.minimize, or pass "auto" or "nsga2".')
     return method
 
 
@@ -90,10 +90,10 @@ def _read_budget(given: Arguments, timed: bool, setup: Setup) -> int:
     size, dim = setup.shapes.size, setup.starts.layout.dim
     if given.max_evals == math.inf or (given.max_evals is None and timed):
         return count.LARGEST
+    if given.max_evals is None and given.several_objectives:
+        return max(size, 20 * is_auto(given.method)) * max(500, 100 * dim)
     if given.max_evals is None:
-        return (
-            size * max(500, 100 * dim) if given.several_objectives else max(10**6, 1000 * max(dim**2, size))
-        )
+        return max(10**6, 1000 * max(dim**2, size))
     max_evals = options.whole("max_evals", given.max_evals)
     if max_evals < size:
         raise ValueError(
@@ -141,6 +141,7 @@ class _Reader:
 
     def __init__(self, given: Arguments, deadline: float, first_release: bool) -> None:
         self.given, self.jit, self.users_x64 = given, _read_jit(given), x64_is_on()
+        self.first_release = first_release
         self.named = _read_method(given.method, given.several_objectives)
         self.task = _read_task(given, self.named)
         self.history = given.history if callable(given.history) else options.flag("history", given.history)
@@ -185,7 +186,9 @@ class _Reader:
 
     def _set_up(self, choice: Precision) -> Setup:
         starts = self.starts(choice)
-        strategy = self.named or main_method(starts.layout.dim, starts.space, self.given.several_objectives)
+        strategy = self.named or main_method(
+            starts.layout.dim, starts.space, self.given.several_objectives, self.first_release
+        )
         strategy = renewed(fit(strategy, self.task._replace(bounds=starts.bounds)), starts.layout)
         strategy = self.constraints.prepared(strategy, starts)
         check_start(strategy, starts.layout, starts.mean)
