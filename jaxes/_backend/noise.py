@@ -55,16 +55,20 @@ def _apart(function: Callable[[Array], Array], key: Array, shape: tuple[int, ...
     return lax.cond(lax.optimization_barrier(True), function, never_taken, key)
 
 
-def _pairs(key: Array, count: int) -> Array:
+def _fraction(bits: Array) -> Array:
+    return _one_to_two(bits >> 9) - 1
+
+
+def _pairs(key: Array, count: int, convert: Callable[[Array], Array]) -> Array:
     a, b = threefry(key, _STREAM, lax.iota(jnp.uint32, count))
-    return quantile(jnp.where(lax.broadcasted_iota(jnp.uint32, (count, 2), 1) == 0, a[:, None], b[:, None]))
+    return convert(jnp.where(lax.broadcasted_iota(jnp.uint32, (count, 2), 1) == 0, a[:, None], b[:, None]))
 
 
 @functools.lru_cache(maxsize=64)  # JAX would keep a trace for every shape that one jitted function has seen
-def _normal(shape: tuple[int, ...]) -> Callable[[Array], Array]:
+def _numbers(shape: tuple[int, ...], convert: Callable[[Array], Array]) -> Callable[[Array], Array]:
     size = math.prod(shape)
     count = (size + 1) // 2
-    draw = jax.jit(functools.partial(_pairs, count=count))
+    draw = jax.jit(functools.partial(_pairs, count=count, convert=convert))
 
     def shaped(pairs: Array) -> Array:
         return pairs.reshape(-1)[:size].reshape(shape)
@@ -82,7 +86,12 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
     A search gains nothing from further digits, and one key gives the same run in both precisions.
     """
-    return _normal(shape)(jax.random.key_data(key)).astype(dtype)
+    return _numbers(shape, quantile)(jax.random.key_data(key)).astype(dtype)
+
+
+def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Likewise in [0, 1). The same key must not also go to `normal`."""
+    return _numbers(shape, _fraction)(jax.random.key_data(key)).astype(dtype)
 
 
 def mirror(rows: Array) -> Array:
