@@ -66,11 +66,11 @@ def levels(values: Array, needed: int) -> tuple[Array, Array]:
 
     Rows beyond that level all get the next one.
     """
-    beats = dominance(values)
+    beaten = dominates(values[None], values[:, None])  # a CPU is quicker along rows
 
     def peel(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         level, last = carry
-        return level + jnp.any(beats & (level > last)[:, None], axis=0), last + 1
+        return level + jnp.any(beaten & (level > last)[None], axis=1), last + 1
 
     def short(carry: tuple[Array, Array]) -> Array:
         return jnp.sum(carry[0] <= carry[1]) < needed

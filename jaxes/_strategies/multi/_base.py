@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes._backend.noise import uniform
 from jaxes._core import options
 from jaxes._core.box import box_options, check_inside
 from jaxes._core.constraints import Constraints, equality_options, function_option, unchecked
@@ -105,7 +106,7 @@ class Population(Method, KeepsFront):
 
     def uniform(self, key: Array, *shape: int) -> Array:
         """Uniform numbers in [0, 1), the same in both precisions."""
-        return jax.random.uniform(key, shape, jnp.float32).astype(self.dtype)
+        return uniform(key, shape, self.dtype)
 
     def scattered(self, key: Array, mean: Array, sigma: Array, count: int) -> Array:
         """The first parents: uniform within `scatter` step sizes of the mean, as far as the grid goes."""
@@ -116,7 +117,8 @@ class Population(Method, KeepsFront):
             jnp.maximum(mean - reach, grid.lower - slack),
             jnp.minimum(mean + reach, grid.upper + slack),
         )
-        return low[None] + self.uniform(key, count, self.dim) * (high - low)[None]
+        shares = jax.random.uniform(key, (count, self.dim), jnp.float32).astype(self.dtype)
+        return low[None] + shares * (high - low)[None]
 
     def unrated(self, points: Array) -> dict[str, Any]:
         """The fields of a model whose parents have not been evaluated."""

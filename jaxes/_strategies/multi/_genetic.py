@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes._backend.fusion import computed_once_on_cpu
 from jaxes._core import options
 from jaxes._core.layout import Layout
 from jaxes._math.ranks import rank
@@ -38,7 +39,7 @@ class Genetic(Population):
     def rivals(self, key: Array) -> tuple[Array, Array]:
         """The pairs for as many tournaments as a generation needs. Each parent is in two of them."""
         count = self.size + self.size % 2
-        orders = jax.vmap(rank)(jax.random.bits(key, (2, count), jnp.uint32)) % self.size
+        orders = jax.vmap(rank)(self.uniform(key, 2, count)) % self.size
         return orders[:, ::2].ravel(), orders[:, 1::2].ravel()
 
     def crossed(self, first: Array, second: Array, choice: Array, spread: Array) -> tuple[Array, Array]:
@@ -75,7 +76,7 @@ class Genetic(Population):
         """A generation from the parents with these indices. Before the first tell, the parents themselves."""
         first, second = jnp.split(model.points[mates], 2)
         uniform = self.uniform(key, 3, 2, *first.shape)
-        children = jnp.stack(self.crossed(first, second, *uniform[0]))
+        children = computed_once_on_cpu(jnp.stack(self.crossed(first, second, *uniform[0])))
         same = jnp.all(children == first[None], axis=2) | jnp.all(children == second[None], axis=2)
         children, same = children.reshape(-1, self.dim), same.ravel()
         children = self.mutated(model, children, same, *uniform[1:].reshape(2, -1, self.dim))
