@@ -1,5 +1,6 @@
 """Children by crossover and mutation, in any space."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +16,13 @@ from jaxes._strategies.multi._operators import crossover, mutation
 
 _MUTATIONS = 0.9  # in a child, on average
 _FAR_BELOW_WIDTH = 0.05  # the size of the parents from which mutations shrink with them
+
+
+def _entrywise(operator: Callable[..., Array], *arguments: Array) -> Array:
+    """The operator in one long loop, which a CPU vectorises better than a short one for each point."""
+    shape = arguments[0].shape
+    flat = (computed_once_on_cpu(jnp.broadcast_to(a, shape).ravel()) if jnp.ndim(a) else a for a in arguments)
+    return computed_once_on_cpu(operator(*flat)).reshape(shape)
 
 
 class Genetic(Population):
@@ -42,13 +50,13 @@ class Genetic(Population):
         orders = jax.vmap(rank)(self.uniform(key, 2, count)) % self.size
         return orders[:, ::2].ravel(), orders[:, 1::2].ravel()
 
-    def crossed(self, first: Array, second: Array, choice: Array, spread: Array) -> tuple[Array, Array]:
-        """The children that take after `first`, and after `second`. The other two are uniform numbers."""
-        low, high = crossover(first, second, spread, self.eta_crossover, *self.box)
-        crossing, swap = choice < 0.5, choice < 0.25
-        one = jnp.where(self.nominal, second, jnp.where(swap, low, high))
-        other = jnp.where(self.nominal, first, jnp.where(swap, high, low))
-        return self.on_grid(jnp.where(crossing, one, first)), self.on_grid(jnp.where(crossing, other, second))
+    def crossed(self, x: Array, mate: Array, choice: Array, spread: Array) -> Array:
+        """The children that keep half of the coordinates of `x`. The other two are uniform numbers.
+
+        With `x` and `mate` exchanged, the same numbers give their siblings.
+        """
+        child = _entrywise(crossover, x, mate, spread, 2 * choice, self.eta_crossover, *self.box)
+        return self.on_grid(jnp.where(choice < 0.5, jnp.where(self.nominal, mate, child), x))
 
     def changed(self, x: Array, moved: Array, uniform: Array) -> Array:
         """`moved` on the grid, where each discrete coordinate differs from that of `x`."""
@@ -67,19 +75,19 @@ class Genetic(Population):
 
     def mutated(self, model: Any, x: Array, forced: Array, choice: Array, size: Array) -> Array:
         """`x`, with about one coordinate changed, and at least one in the `forced` rows."""
-        moved = mutation(x, size, self.eta_mutation, *self.box, self.width(model)[None])
+        moved = _entrywise(mutation, x, size, self.eta_mutation, *self.box, self.width(model)[None])
         mutating = choice < _MUTATIONS * min(0.5, 1 / self.dim)
         mutating |= forced[:, None] & self.one_coordinate(choice)
         return jnp.where(mutating, self.changed(x, moved, size), x)
 
     def bred(self, model: Any, mates: Array, key: Array) -> Array:
         """A generation from the parents with these indices. Before the first tell, the parents themselves."""
-        first, second = jnp.split(model.points[mates], 2)
-        uniform = self.uniform(key, 3, 2, *first.shape)
-        children = computed_once_on_cpu(jnp.stack(self.crossed(first, second, *uniform[0])))
-        same = jnp.all(children == first[None], axis=2) | jnp.all(children == second[None], axis=2)
-        children, same = children.reshape(-1, self.dim), same.ravel()
-        children = self.mutated(model, children, same, *uniform[1:].reshape(2, -1, self.dim))
+        count = len(mates)
+        x, mate = model.points[mates], model.points[jnp.roll(mates, count // 2)]
+        for_pairs, for_each = jnp.split(self.uniform(key, 3 * count, self.dim), [count])
+        children = self.crossed(x, mate, *jnp.tile(for_pairs.reshape(2, -1, self.dim), (1, 2, 1)))
+        same = jnp.all(children == x, axis=1) | jnp.all(children == mate, axis=1)
+        children = self.mutated(model, children, same, *jnp.split(for_each, 2))
         return jnp.where(model.begun, children[: self.size], model.points)
 
     def width(self, model: Any) -> Array:

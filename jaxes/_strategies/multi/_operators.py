@@ -11,18 +11,15 @@ def _power(base: Array, exponent: Array) -> Array:
 
 
 def crossover(
-    first: Array, second: Array, uniform: Array, eta: Array, lower: Array, upper: Array
-) -> tuple[Array, Array]:
-    """The lower and the higher child of each pair of values; the larger `eta`, the nearer to them."""
+    first: Array, second: Array, uniform: Array, choice: Array, eta: Array, lower: Array, upper: Array
+) -> Array:
+    """The child on the side of `first` if `choice` < 1/2, else the other; the larger `eta`, the nearer."""
+    down = (choice < 0.5) == (first < second)
     low, high = jnp.minimum(first, second), jnp.maximum(first, second)
-    half = (high - low) / 2
-
-    def reach(room: Array) -> Array:
-        mass = uniform * (2 - _power(1 + room / jnp.where(half > 0, half, 1), -(eta + 1)))
-        return half * _power(jnp.where(mass <= 1, mass, 1 / (2 - mass)), 1 / (eta + 1))
-
-    children = low + half - reach(low - lower), low + half + reach(upper - high)
-    return jnp.clip(children[0], lower, upper), jnp.clip(children[1], lower, upper)
+    half, room = (high - low) / 2, jnp.where(down, low - lower, upper - high)
+    mass = uniform * (2 - _power(1 + room / jnp.where(half > 0, half, 1), -(eta + 1)))
+    reach = half * _power(jnp.where(mass <= 1, mass, 1 / (2 - mass)), 1 / (eta + 1))
+    return jnp.clip(low + half + jnp.where(down, -reach, reach), lower, upper)
 
 
 def mutation(x: Array, uniform: Array, eta: Array, lower: Array, upper: Array, width: Array) -> Array:

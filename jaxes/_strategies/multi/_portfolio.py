@@ -62,7 +62,7 @@ class Portfolio(Genetic):
         near, also_near = model.points[self._neighbours(model, rows[:, 0], spots)]
 
         mate = jnp.where(kind < _LOCAL_MATING, near, good)
-        crossed = self.crossed(x, mate, taking, spread)[0]
+        crossed = self.crossed(x, mate, taking, spread)
 
         aside = (row_lengths((near - x) / width) / row_lengths(shaped / width))[:, None] * shaped
         line = (1.5 * length - 0.75) * (near - x) + 0.3 * jnp.exp(-5 * depth) * aside
