@@ -92,9 +92,9 @@ def test_a_constant_objective_keeps_the_spread(name, dtype):
 @methods(*REAL, "multi")
 def test_a_slope_is_reported_as_diverging_if_the_steps_can_grow(name, dtype):
     # Several objectives have no `tol_x_up`, so the steps must reach the end of the dtype's range.
-    steps = 6000 if name == "mo-cma-es" else 3000
+    steps = 6000 if name.startswith("mo-") else 3000
     for one in sound(name, dtype, Case(weight=0, slope=1, steps=steps, target=NEVER)):
-        if name == "nsga2":  # its mutations keep their size, so it walks downhill for ever
+        if name.startswith("nsga"):  # its mutations keep their size, so it walks downhill for ever
             assert one.verdict == Status.RUNNING
             assert one.lowest < -steps / 10
             np.testing.assert_array_equal(*one.spreads)
@@ -115,7 +115,7 @@ def test_far_past_convergence(name, dtype):
         if kind_of(name) == "multi":  # on the true front, the roots of the two values sum to 1
             front = one.best[1]
             assert np.all(front.min(axis=0) < 1e-3)
-            assert np.all(np.sqrt(front).sum(axis=1) < 1 + (0.1 if name == "nsga2" else 1e-5))
+            assert np.all(np.sqrt(front).sum(axis=1) < 1 + (0.1 if name.startswith("nsga") else 1e-5))
 
 
 @methods(*REAL)
@@ -154,9 +154,9 @@ def test_a_sigma0_too_small_to_change_x0_is_a_bad_start(name, dtype):
 def test_a_huge_sigma0_solves_unless_the_values_overflow(name, dtype):
     overflows = dtype == "float32"  # which does not hold the square of 1e20
     for one in sound(name, dtype, Case(sigma0=1e20, steps=10_000)):
-        if kind_of(name) == "multi":  # it has no rules, and its steps stay above a rounding of sigma0
+        if kind_of(name) == "multi":  # it has no rules
             assert one.verdict == Status.RUNNING
-            assert (one.lowest == np.inf) == overflows
+            assert one.lowest == np.inf if overflows else one.lowest < 1e-4
         elif overflows and name == "active-ma-es":  # x0 has a value, but no offspring does
             assert (one.verdict, one.lowest) == (Status.STAGNATION, 90)
         elif overflows and "one-plus-one" not in name:  # a (1+1) strategy shrinks its steps at each failure

@@ -18,6 +18,7 @@ from jaxes._core.method import KeepsFront, Method, Sample
 from jaxes._core.space import read_space
 from jaxes._math import pareto
 from jaxes._strategies.mixed._grid import Grid
+from jaxes._strategies.multi._genetic import Variation
 
 
 class Members(NamedTuple):
@@ -66,6 +67,7 @@ class Population(Method, KeepsFront):
     It checks the constraints of each sample, so that a subclass sees only violations.
     """
 
+    variation: Variation  # a method without one has its own `std`, `extent`, `must_be_finite` and `move`
     accepts = ("popsize", "bounds", "space", "objectives", "ineq", "eq")
     array_options: ClassVar[tuple[str, ...]] = ("lower", "upper")
     # The most parents for two objectives, three, and more. Each parent is compared with every other.
@@ -126,6 +128,11 @@ class Population(Method, KeepsFront):
         values = jnp.full((len(points), self.objectives), jnp.inf, self.dtype)
         return Members(points, values, violation)._asdict() | {"begun": jnp.array(False)}
 
+    def first_fields(self, key: Array, mean: Array, sigma: Array, count: int) -> dict[str, Any]:
+        """Those fields of a first model that every method with a `variation` has."""
+        points = self.variation.on_grid(self.scattered(key, mean, sigma, count))
+        return self.unrated(points) | {"width": self.variation.first_width(sigma)}
+
     @abc.abstractmethod
     def children(self, model: Any, key: Array) -> Sample:
         """`sample`, without the constraints."""
@@ -164,21 +171,31 @@ class Population(Method, KeepsFront):
         """The average parent; for a category, that of the first."""
         return jnp.where(self.grid.ordered, jnp.mean(model.points, axis=0), model.points[0])
 
+    def std(self, model: Any) -> Array:
+        """The usual size of a mutation."""
+        return jnp.where(self.grid.upper > self.grid.lower, self.extent(model)[1], 0)
+
+    def extent(self, model: Any) -> tuple[Array, Array]:
+        return jnp.max(jnp.abs(model.points), axis=0), model.width / (self.variation.eta_mutation + 2)
+
+    def must_be_finite(self, model: Any) -> Any:
+        return model.points, model.width
+
+    def move(self, model: Any, mean: Array | None, factor: Array | None) -> Any:
+        """Parents that are moved lose their values, and the next tell evaluates them."""
+        if factor is not None:
+            model = model._replace(width=model.width * factor)
+        if mean is None:
+            return model
+        points = self.variation.on_grid(model.points + (mean - self.mean(model))[None])
+        return self.forget(model._replace(points=points))
+
     def forget(self, model: Any) -> Any:
         """The parents lose their values, and the next tell evaluates them."""
         return model._replace(**self.unrated(model.points))
 
     def front(self, model: Any) -> Members:
         return parents_of(model)
-
-
-def within_reach(scale: Array, points: Array, ratio: Array | float) -> Array:
-    """`scale`, shrunk as a whole until some coordinate of the points is at least `ratio` times as large.
-
-    What derives from sigma0 would otherwise stay vast if sigma0 was.
-    """
-    factor = jnp.max(jnp.max(jnp.abs(points), axis=0) / scale) / ratio
-    return jnp.minimum(scale, jnp.maximum(scale * factor, float(jnp.finfo(scale.dtype).tiny) ** 0.5))
 
 
 def population_options(

@@ -25,8 +25,8 @@ from jaxes._strategies.multi._base import (
     parents_of,
     population_options,
     with_parents,
-    within_reach,
 )
+from jaxes._strategies.multi._reach import within_reach
 
 _DEFAULT_POPSIZE = 20
 _FAR_BELOW_SIGMA0 = 1e-3  # the size of the parents from which the floor under sigma follows them down

@@ -15,7 +15,8 @@ from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math.paths import Scalar
 from jaxes._strategies.multi import _archive
-from jaxes._strategies.multi._base import Members, parents_of, population_options, with_parents
+from jaxes._strategies.multi._base import Members, Population, parents_of, population_options, with_parents
+from jaxes._strategies.multi._genetic import Variation
 from jaxes._strategies.multi._kernel import Aim, Kernel, Run
 from jaxes._strategies.multi._portfolio import Operator, Portfolio
 
@@ -52,7 +53,7 @@ class Noise(NamedTuple):
     luck: Array  # (n, m + 3), of which the first row chooses the next run
 
 
-class Hybrid(Portfolio):
+class Hybrid(Population):
     is_archive = True
     most_parents = (10_000, 1000, 1000)
 
@@ -60,6 +61,8 @@ class Hybrid(Portfolio):
         self.capacity = archive or _DEFAULT_ARCHIVE
         super().__init__(layout, popsize=popsize or _DEFAULT_POPSIZE, **common)
         self.check_size("an archive", self.capacity)
+        self.variation = Variation(self.grid, eta_crossover=15.0, eta_mutation=20.0)
+        self.portfolio = Portfolio(self.variation, self.capacity)
         self.kernel = Kernel(layout, self.size, self.grid, self.constraints)
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
@@ -80,10 +83,12 @@ class Hybrid(Portfolio):
     def children(self, model: Model, key: Array) -> Sample:
         gaussian, genetic = jax.random.split(key)
         drawn, index = self.kernel.sample(model.run, gaussian), np.arange(self.size, dtype=np.int32)
-        uniform = self.uniform(genetic, self.size, self.numbers_for_a_child + self.objectives + 3)
-        uniform, luck = jnp.split(uniform, [self.numbers_for_a_child], axis=1)
-        varied, operator = self.varied(model, model.run.gaussian.sigma[None] * drawn.noise.y, uniform)
-        points = jnp.where(model.due >= 1, self.on_grid(drawn.points), varied)
+        uniform = self.uniform(genetic, self.size, self.portfolio.numbers_for_a_child + self.objectives + 3)
+        uniform, luck = jnp.split(uniform, [self.portfolio.numbers_for_a_child], axis=1)
+        varied, operator = self.portfolio.varied(
+            model, model.run.gaussian.sigma[None] * drawn.noise.y, uniform
+        )
+        points = jnp.where(model.due >= 1, self.variation.on_grid(drawn.points), varied)
         points = jnp.where(
             (index < model.waiting)[:, None], model.points[(-1 - index) % self.capacity], points
         )
@@ -126,7 +131,9 @@ class Hybrid(Portfolio):
         has_work = (model.waiting == 0) & self.kernel.searched.any()
         due = model.due + has_work * jnp.clip(2 * model.survival, least, most)
         fresh, restarts = (model.runs == 0) | (luck[0] < _FRESH), model.run.ended & (due >= 1)
-        run = self.kernel.restart(model.run, self._aim(model, luck[1:]), self.width(model) / 5, fresh)
+        run = self.kernel.restart(
+            model.run, self._aim(model, luck[1:]), self.variation.width(model) / 5, fresh
+        )
         return model._replace(due=due, run=select(restarts, run, model.run), runs=model.runs + restarts)
 
     def select(self, model: Model, children: Members, sample: Sample) -> Model:

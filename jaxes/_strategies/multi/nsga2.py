@@ -11,8 +11,8 @@ from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math import pareto
 from jaxes._math.paths import Scalar
-from jaxes._strategies.multi._base import Members, parents_of, population_options, with_parents
-from jaxes._strategies.multi._genetic import Genetic, eta_options
+from jaxes._strategies.multi._base import Members, Population, parents_of, population_options, with_parents
+from jaxes._strategies.multi._genetic import Variation, eta_options
 
 _DEFAULT_POPSIZE = 100
 
@@ -26,9 +26,12 @@ class Model(NamedTuple):
     width: Array  # (d,)
 
 
-class NSGA2(Genetic):
-    def __init__(self, layout: Layout, *, popsize: int | None, **common: Any) -> None:
+class NSGA2(Population):
+    def __init__(
+        self, layout: Layout, *, popsize: int | None, eta_crossover: Array, eta_mutation: Array, **common: Any
+    ) -> None:
         super().__init__(layout, popsize=popsize or _DEFAULT_POPSIZE, **common)
+        self.variation = Variation(self.grid, eta_crossover, eta_mutation)
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         return Model(crowding=self.zeros(self.size), **self.first_fields(key, mean, sigma, self.size))
@@ -36,11 +39,11 @@ class NSGA2(Genetic):
     def children(self, model: Model, key: Array) -> Sample:
         """Tournaments go by dominance, then by crowding, then by chance."""
         mating, breeding = jax.random.split(key)
-        first, second = self.rivals(mating)
+        first, second = self.variation.rivals(mating, self.size)
         one, other = parents_of(model).take(first), parents_of(model).take(second)
         roomier = model.crowding[first] >= model.crowding[second]
         wins = one.dominate(other) | (roomier & ~other.dominate(one))
-        return Sample(self.bred(model, jnp.where(wins, first, second), breeding), None)
+        return Sample(self.variation.bred(model, jnp.where(wins, first, second), breeding), None)
 
     def select(self, model: Model, children: Members, sample: Sample) -> Model:
         # Children come first, so that they win ties: a population without values then keeps moving.
@@ -83,7 +86,7 @@ def nsga2(
             a side is open, with 4 sigma0.
         objectives, space, lower, upper, scatter, ineq, eq, eq_tol: As for `mo_cma_es`.
 
-    Reference: K. Deb et al., "A Fast and Elitist Multiobjective Genetic Algorithm: NSGA-II", 2002.
+    Reference: K. Deb et al., "A Fast and Elitist Multiobjective Population Algorithm: NSGA-II", 2002.
     """
     static, numeric = population_options(
         popsize, objectives, space, (lower, upper), scatter, ineq, eq, eq_tol

@@ -15,8 +15,8 @@ from jaxes._math import pareto
 from jaxes._math.linalg import row_lengths
 from jaxes._math.paths import Scalar
 from jaxes._strategies.multi import _directions
-from jaxes._strategies.multi._base import Members, parents_of, population_options, with_parents
-from jaxes._strategies.multi._genetic import Genetic, eta_options
+from jaxes._strategies.multi._base import Members, Population, parents_of, population_options, with_parents
+from jaxes._strategies.multi._genetic import Variation, eta_options
 
 _DEFAULT_POPSIZE = 100
 
@@ -30,12 +30,22 @@ class Model(NamedTuple):
     width: Array  # (d,)
 
 
-class NSGA3(Genetic):
-    array_options = (*Genetic.array_options, "directions")
+class NSGA3(Population):
+    array_options = (*Population.array_options, "directions")
 
-    def __init__(self, layout: Layout, *, popsize: int | None, directions: Any, **common: Any) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        *,
+        popsize: int | None,
+        directions: Any,
+        eta_crossover: Array,
+        eta_mutation: Array,
+        **common: Any,
+    ) -> None:
         usual = _DEFAULT_POPSIZE if directions is None else max(2, len(directions))
         super().__init__(layout, popsize=popsize or usual, **common)
+        self.variation = Variation(self.grid, eta_crossover, eta_mutation)
         if directions is None:
             directions = self.constant(_directions.even_directions(self.objectives, self.size))
         if directions.shape[1:] != (self.objectives,):
@@ -52,10 +62,10 @@ class NSGA3(Genetic):
     def children(self, model: Model, key: Array) -> Sample:
         """Tournaments go by violation, then by chance. The noise breaks the ties of the next selection."""
         mating, breeding, ties = jax.random.split(key, 3)
-        mates, others = self.rivals(mating)
+        mates, others = self.variation.rivals(mating, self.size)
         if model.violation is not None:
             mates = jnp.where(model.violation[others] < model.violation[mates], others, mates)
-        return Sample(self.bred(model, mates, breeding), self.uniform(ties, self.size, 2, 2))
+        return Sample(self.variation.bred(model, mates, breeding), self.uniform(ties, self.size, 2, 2))
 
     def select(self, model: Model, children: Members, sample: Sample) -> Model:
         both = children.followed_by(parents_of(model))
