@@ -1,15 +1,18 @@
-"""Evolution strategies for black-box optimisation, in JAX. Everything minimises."""
+"""Evolution strategies for black-box optimisation, in JAX."""
 
 from jaxes import extend, papers, plot, problems
+from jaxes._core.per_trial import per_trial
 from jaxes._core.status import Status
 from jaxes._core.stop import Stop
 from jaxes._core.strategy import Strategy
 from jaxes._core.variables import Binary, Categorical, Integer, Ordinal, Real
+from jaxes._driver.compare import compare
 from jaxes._driver.minimize import minimize
 from jaxes._driver.multi import minimize_multi
-from jaxes._driver.problem.arguments import per_trial
+from jaxes._driver.restarts import with_restarts
 from jaxes._driver.results.front import Front
 from jaxes._driver.results.result import Result
+from jaxes._driver.results.study import Study
 from jaxes._driver.run import run
 from jaxes._driver.storage.states import load, save
 from jaxes._strategies.classic.de import de
@@ -25,6 +28,10 @@ from jaxes._strategies.constrained.active_ma_es import active_ma_es
 from jaxes._strategies.constrained.constrained_one_plus_one import constrained_one_plus_one
 from jaxes._strategies.constrained.eps_mag_es import eps_mag_es
 from jaxes._strategies.constrained.repair_ma_es import repair_ma_es
+from jaxes._strategies.control.ars import ars
+from jaxes._strategies.control.cem import cem
+from jaxes._strategies.control.mppi import mppi
+from jaxes._strategies.control.shift import shift_plan
 from jaxes._strategies.gradient.open_es import open_es
 from jaxes._strategies.gradient.pgpe import pgpe
 from jaxes._strategies.ma.cmsa_es import cmsa_es
@@ -55,6 +62,7 @@ from jaxes._tools.warm_start import warm_start
 from jaxes._wrappers.bounds import with_bounds
 from jaxes._wrappers.constraints import with_constraints
 from jaxes._wrappers.resampling import with_resampling
+from jaxes._wrappers.spread_limits import with_spread_limits
 
 __all__ = [
     "Binary",
@@ -67,13 +75,17 @@ __all__ = [
     "Status",
     "Stop",
     "Strategy",
+    "Study",
     "active_ma_es",
+    "ars",
     "cat_cma_margin",
+    "cem",
     "cholesky_cma_es",
     "cma_es",
     "cma_es_im",
     "cma_es_margin",
     "cmsa_es",
+    "compare",
     "constrained_one_plus_one",
     "cr_fm_nes",
     "dd_cma_es",
@@ -93,6 +105,7 @@ __all__ = [
     "minimize_multi",
     "mo_cma_es",
     "mo_hybrid",
+    "mppi",
     "nsga2",
     "nsga3",
     "one_plus_one_cma_es",
@@ -112,6 +125,7 @@ __all__ = [
     "save",
     "scipy_method",
     "sep_cma_es",
+    "shift_plan",
     "snes",
     "value_and_grad",
     "vd_cma",
@@ -119,5 +133,7 @@ __all__ = [
     "with_bounds",
     "with_constraints",
     "with_resampling",
+    "with_restarts",
+    "with_spread_limits",
     "xnes",
 ]

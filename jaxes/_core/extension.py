@@ -14,6 +14,7 @@ from jaxes._backend.dataflow import passes_on_last_input
 from jaxes._backend.tracing import is_key
 from jaxes._core import options
 from jaxes._core.generation import least_spread
+from jaxes._core.generation import full_precision
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
 from jaxes._core.start import typed_key
@@ -23,7 +24,8 @@ _TRACING = (
     "fixes shapes or chooses a branch with extend.static."
 )
 _NEEDS = {
-    "move": "replace needs {}.move(self, model, mean, std), which returns the model with these moments.",
+    "move": "replace needs {}.move(self, model, mean, std), which returns the model with these moments. "
+    "So does with_spread_limits.",
     "forget": "forget_best needs {}.forget(self, model), which returns the model without the values in it.",
     "inject": "tell(xs=) needs {}.inject(self, model, points, noise), which returns their noise.",
 }
@@ -83,7 +85,7 @@ class Extension(Method):
 
     def _call(self, member: str, *args: Any) -> Any:
         try:
-            return getattr(self.own, member)(*_with_keys(args))
+            return full_precision(getattr(self.own, member))(*_with_keys(args))
         except Exception as error:
             hint = _TRACING * ("Tracer" in f"{error!r}" or isinstance(error, jax.errors.JAXTypeError))
             first_line = str(error).partition("\n")[0]
