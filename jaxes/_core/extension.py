@@ -13,8 +13,7 @@ from jaxes._backend.batching import lazily
 from jaxes._backend.dataflow import passes_on_last_input
 from jaxes._backend.tracing import is_key
 from jaxes._core import options
-from jaxes._core.generation import least_spread
-from jaxes._core.generation import full_precision
+from jaxes._core.generation import full_precision, least_spread
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
 from jaxes._core.start import typed_key

@@ -42,14 +42,12 @@ def test_plain_python_with_categories_and_three_objectives():
         return [(x["kind"] != kind) + abs(x["n"] - 7) for kind in "abc"]
 
     front = jaxes.minimize_multi(fun, space=space, max_evals=1000)
-    assert (front.method, front.nfev, len(calls)) == ("nsga2", 901, 901)
-    assert set(zip(front.x["kind"][front.nondominated], front.x["n"][front.nondominated])) == {
-        (k, 7) for k in "abc"
-    }
+    assert (front.method, front.nfev, len(calls)) == ("mo-hybrid", 997, 997)
+    assert sorted(zip(front.x["kind"], front.x["n"])) == [(k, 7) for k in "abc"]
     seen = []
     with pytest.raises(RuntimeError, match="late") as caught:
         jaxes.minimize_multi(fun, space=space, objectives=3, callback=lambda front: seen.append(front.nfev))
-    assert caught.value.jaxes_result.nfev == seen[-1] == 700
+    assert caught.value.jaxes_result.nfev == seen[-1] == 696
 
 
 @pytest.mark.parametrize(
@@ -57,8 +55,11 @@ def test_plain_python_with_categories_and_three_objectives():
     [
         ({"fun": jnp.sum}, "two or more objectives"),
         ({"method": "cma-es"}, "for one objective"),
-        ({"objectives": 3}, r"\(20, 3\)"),
-        ({"max_evals": 20, "jit": False}, "pass objectives="),
+        ({"objectives": 3}, r"\(12, 3\)"),
+        ({"max_evals": 12, "jit": False}, "pass objectives="),
+        ({"method": jaxes.nsga3(directions=np.eye(3), objectives=2)}, "a column for each of 2"),
+        ({"method": jaxes.mo_hybrid(archive=2000), "objectives": 3}, "an archive of at most 1,000"),
+        ({"method": jaxes.with_constraints(jaxes.nsga2(), ineq=jnp.sum)}, "takes constraints itself"),
         ({"bounds": (3, 4)}, "inside the bounds"),
         ({"x0": None, "space": jaxes.Categorical([1, 2, 3]), "method": "mo-cma-es"}, "nsga2"),
     ],

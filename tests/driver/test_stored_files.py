@@ -131,6 +131,15 @@ def test_the_search_in_a_file_goes_on(name, tmp_path):
     assert result.fun == pytest.approx(CALLS[name]["fun"](result.x))
 
 
+@pytest.mark.slow
+def test_a_search_of_the_first_default_for_several_objectives_goes_on(tmp_path):
+    """That default was `mo_cma_es()`, and a file does not say who chose its method."""
+    path, expected = stored("mo-cma-es", tmp_path)
+    for budget in (200, 400):
+        front = search("mo-cma-es", path, method="auto", max_evals=expected["nfev"] + budget)
+        assert (front.method, front.nfev) == ("mo-cma-es", expected["nfev"] + budget)
+
+
 MODEL = {"params": {"kernel": np.ones(2)}, "batch_stats": {"mean": np.zeros(1)}}
 
 

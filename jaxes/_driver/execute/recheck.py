@@ -4,6 +4,7 @@ import enum
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxes._backend.compile_options import once

@@ -53,7 +53,7 @@ class Front(Outcome):
         x: The n points that the method kept, shaped like x0 with a leading axis, in the order of their
             first objective. Of the default's archive, only the distinct ones that no other dominates; a trial
             with fewer of those than another is filled up with its next best.
-        fun: Their values, of shape (n, m); +inf for a point without any.
+        fun: Their values, of shape (n, m); +inf for a point without any, or -inf with `maximize`.
         nondominated: For each point, whether it has values and no other of them dominates it. Of two
             points, the one with less violation dominates.
         feasible: For each point, whether it has values and meets the constraints.
@@ -77,6 +77,7 @@ class Front(Outcome):
     state: Any
     dtype: np.dtype
     history: History | None
+    _maximize: bool = False
 
     @classmethod
     def _of(cls, result: Result) -> "Front":
@@ -91,24 +92,28 @@ class Front(Outcome):
             x, fun, violation = _taken((x, fun, violation), _trade_offs(fun, violation))
         x, fun, violation = _taken((x, fun, violation), np.lexsort(np.moveaxis(fun, -1, 0)[::-1]))
         shared = ("nfev", "nit", "status", "message", "method", "strategy", "state", "dtype", "history")
-        fields = {name: getattr(result, name) for name in shared}
-        return cls(x, fun, _undominated(fun, violation), violation == 0, violation, **fields)
+        fields = {name: getattr(result, name) for name in (*shared, "_maximize")}
+        signed = -fun if result._maximize else fun
+        return cls(x, signed, _undominated(fun, violation), violation == 0, violation, **fields)
 
     @property
     def _is_constrained(self) -> bool:
         task = task_of(self.strategy)
         return task.ineq is not None or task.eq is not None
 
+    def _minimised(self, values: Any) -> np.ndarray:
+        return np.asarray(values, float) * (-1 if self._maximize else 1)
+
     @property
     def _feasible_values(self) -> np.ndarray:
-        return np.where(self.feasible[..., None], self.fun, np.inf).astype(float)
+        return np.where(self.feasible[..., None], self._minimised(self.fun), np.inf)
 
     def hypervolume(self, reference: Any) -> Any:
         """The exact volume that the feasible points dominate below `reference`; with `trials`, one for each.
 
-        The time grows exponentially with the number of objectives.
+        With `maximize` it is the volume above. The time grows exponentially with the number of objectives.
         """
-        point = np.asarray(reference, float)
+        point = self._minimised(reference)
         if point.shape != self.fun.shape[-1:] or not np.all(np.isfinite(point)):
             raise ValueError(f"reference must be {self.fun.shape[-1]} finite numbers, not {reference!r}.")
         found = volumes(self._feasible_values, point)
@@ -122,7 +127,7 @@ class Front(Outcome):
         Args:
             reference: A row of objectives for each point, as of the true front. Nothing is rescaled.
         """
-        targets, count = np.asarray(reference, float), self.fun.shape[-1]
+        targets, count = self._minimised(reference), self.fun.shape[-1]
         if targets.shape[1:] != (count,) or not (len(targets) and np.all(np.isfinite(targets))):
             raise ValueError(
                 f"reference must be finite, with a row of {count} objectives for each point of a front; its "
