@@ -28,7 +28,7 @@ _KERNEL_SHARES = 0.15, 0.7  # of the generations, the least and the most; in bet
 _RESOLUTION = 0.03  # of the archive's span, at which the first run ends; the k-th goes k times as far
 _AT_END, _FRESH = 1 / 3, 0.15  # the chances that a run aims at an end, and that it forgets the covariance
 _SHARP, _BLUNT = 0.1, 10  # the unit of an aim, in spans: it keeps to its place, or is nearly a sum
-_NEGLECT = -10  # the bias of the other objectives at an end
+_NEGLECT, _FINER = -14, 0.01  # at an end: the bias of the other objectives, and a factor on the resolution
 
 
 class Model(NamedTuple):
@@ -113,6 +113,7 @@ class Hybrid(Population):
 
     def _after_kernel(self, model: Model, sample: Sample, children: Members, useful: Array) -> Model:
         resolution = model.scale.span * _RESOLUTION / self.constant(model.runs)
+        resolution = jnp.where(jnp.any(model.run.aim.bias < 0), _FINER * resolution, resolution)
         own = sample._replace(noise=sample.noise.noise.steps)
         run = self.kernel.update(model.run, own, children.values, sample.noise.values, resolution)
         survival = model.survival + _MEMORY * (jnp.mean(useful, dtype=self.dtype) - model.survival)
