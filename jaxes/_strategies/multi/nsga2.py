@@ -76,8 +76,8 @@ def nsga2(
 
     Operators and defaults are pymoo's: simulated binary crossover and polynomial mutation, rounded for
     integers, and uniform crossover for bits and categories. It does not draw duplicate children again.
-    Instead a child that crossover leaves equal to a parent is always mutated, a mutation always changes a
-    discrete value, and copies are the first of their level to go.
+    Instead it crosses every pair and not 90% of them, always mutates a child that equals a parent, and
+    always changes a discrete value that it mutates. Copies are the first of their level to go.
 
     Args:
         popsize: The number of parents, and of children in a generation; 100 by default.
