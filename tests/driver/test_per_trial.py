@@ -98,8 +98,10 @@ def test_what_is_wrong_is_named():
         jaxes.minimize(sphere, three, method=jaxes.cma_es(c_m=per_trial([0.5, 1])))
     with pytest.raises(ValueError, match="In trial 1: x0 must be inside the bounds"):
         jaxes.minimize(sphere, [1.0], bounds=(per_trial([0.0, 2.0]), 3))
-    with pytest.raises(ValueError, match="In trial 1: sigma0 must be positive"):
-        jaxes.minimize(sphere, [1.0], per_trial([1.0, 0.0]))
+    with pytest.raises(ValueError, match="In trial 1: sigma0 must be"):
+        jaxes.minimize(sphere, [1.0], per_trial([1.0, -1.0]))
+    with pytest.raises(ValueError, match="In trial 1: what is frozen"):
+        jaxes.minimize(sphere, {"a": 1.0, "b": 2.0}, {"a": 1.0, "b": per_trial([1.0, 0.0])})
     with pytest.raises(ValueError, match="c_m must be a number in"):
         jaxes.cma_es(c_m=per_trial([0.5, -1]))
     with pytest.raises(TypeError, match="popsize cannot hold per_trial"):

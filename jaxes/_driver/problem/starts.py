@@ -12,8 +12,8 @@ from jaxes._backend.threefry import fold_in, uniform
 from jaxes._core import options
 from jaxes._core.layout import Layout, as_arrays
 from jaxes._core.per_trial import PerTrial, in_trial, marks, of_trial
-from jaxes._core.start import read_key, read_start, typed_key
-from jaxes._core.strategy import Strategy, check_start
+from jaxes._core.start import frozen_alike, read_key, read_start, typed_key
+from jaxes._core.strategy import Strategy, check_spread, check_start
 from jaxes._driver.problem.bounds import inward_box, read_bounds
 from jaxes._driver.problem.default_sigma import from_start
 
@@ -96,6 +96,10 @@ class Starts:
         for trial in range(len(differing[0].rows)):
             with in_trial(trial):
                 each.append(cls._read_one(*of_trial((x0, sigma0, bounds), trial), *common))
+                if each[-1].layout.others != each[0].layout.others:
+                    raise ValueError(
+                        "what is frozen by a sigma0 of 0 must be as in trial 0; or pass it in args."
+                    )
         most = max(one.other_count for one in each)
 
         def fields(one: Starts) -> dict[str, Any]:
@@ -179,6 +183,12 @@ class Starts:
         """The least and the greatest value of each coordinate."""
         return self.box or (self.space.ends() if self.space else (-np.inf, np.inf))
 
+    def on_face(self, points: np.ndarray) -> np.ndarray:
+        """Whether each has a coordinate, other than a fixed one, within a thousandth of sigma of an end."""
+        low, high = self.ends()
+        near = (points < low + self.sigma / 1000) | (points > high - self.sigma / 1000)
+        return np.any(near & (low < high), axis=1)
+
     @property
     def offset(self) -> np.ndarray:
         """A fixed step of up to sigma in every coordinate. Checkpoints hold values at multiples of it."""
@@ -200,14 +210,16 @@ class Starts:
         """Raise if the first start of some trial does not suit its strategy."""
         if not (differing := marks((self.own, strategy))):
             check_start(strategy, self.layout, self.mean)
+            check_spread(strategy, self.layout, None if self.sigma_is_default else self.sigma, "sigma0")
         for trial in range(len(differing[0].rows) if differing else 0):
             with in_trial(trial):
-                check_start(of_trial(strategy, trial), self.layout, self.of(trial).mean)
+                self.of(trial).check(of_trial(strategy, trial))
 
     def _drawn(self, strategy: Strategy, key: np.ndarray) -> np.ndarray:
-        layout, mean, _ = read_start(
-            self.x0(typed_key(key)), None, self.space, self.layout.dtype, self.all_arrays
-        )
+        x0 = self.x0(typed_key(key))
+        layout, mean, _ = read_start(x0, None, self.space, self.layout.dtype, self.all_arrays)
+        if layout.treedef == self.layout.treedef and len(layout.others) < len(self.layout.others):
+            layout, mean = frozen_alike(self.layout, layout, x0)
         if (layout.treedef, layout.dim) != (self.layout.treedef, self.layout.dim):
             raise ValueError("x0 must return a point of the same structure and shapes for every key.")
         check_start(strategy, self.layout, mean)
