@@ -103,7 +103,8 @@ def test_diagnostics_say_what_a_plain_history_lacks(result):
 def test_a_front_shows_its_nondominated_points(front):
     some = dataclasses.replace(front, nondominated=np.arange(6) < 4)
     np.testing.assert_array_equal(plot.front(some).lines[0].get_xydata(), front.fun[:4])
-    three = dataclasses.replace(front, fun=np.array([[1.0, 2, 3], [3, 2, 1]]), nondominated=np.ones(2, bool))
+    masks = {"nondominated": np.ones(3, bool), "feasible": np.arange(3) < 2}
+    three = dataclasses.replace(front, fun=np.array([[1.0, 2, 3], [3, 2, 1], [0, 0, 0]]), **masks)
     np.testing.assert_array_equal(plot.front(three).lines[0].get_ydata(), [1, 2, 3, np.nan, 3, 2, 1, np.nan])
 
 

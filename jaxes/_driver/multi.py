@@ -30,7 +30,7 @@ def minimize_multi(
     space: Any = None,
     ineq: Callable[[Any], Any] | None = None,
     eq: Callable[[Any], Any] | None = None,
-    eq_tol: float = 1e-6,
+    eq_tol: Any = 1e-6,
     args: tuple[Any, ...] = (),
     has_key: bool = False,
     has_aux: bool = False,

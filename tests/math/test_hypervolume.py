@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxes._math import hypervolume, pareto
-from jaxes._strategies.multi._genetic import crossover, mutation
+from jaxes._strategies.multi._operators import crossover, mutation
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -97,12 +97,13 @@ def test_crowding_is_measured_within_each_level():
 
 
 def test_genetic_operators_have_their_distributions_and_fill_the_box():
+    """Their random factors are computed in float32."""
     u, eta = (np.arange(1000) + 0.5) / 1000, 3.0
-    low, high = jax.jit(crossover)(1.0, 3.0, u, eta, -np.inf, np.inf)
+    low, high = (jax.jit(crossover)(1.0, 3.0, u, choice, eta, -np.inf, np.inf) for choice in (0.25, 0.75))
     beta = (high - low) / 2
-    np.testing.assert_allclose(np.where(beta <= 1, beta**4 / 2, 1 - beta**-4 / 2), u)
+    np.testing.assert_allclose(np.where(beta <= 1, beta**4 / 2, 1 - beta**-4 / 2), u, rtol=1e-5)
     np.testing.assert_allclose(low + high, 4)
 
     ends = np.array([0.0, 0.5, 1.0])
-    np.testing.assert_allclose(crossover(1.0, 3.0, 1 - 1e-14, eta, 0.0, 7.0), (0, 7), atol=1e-9)
-    np.testing.assert_allclose(mutation(1.0, ends, eta, 0.0, 7.0, 7.0), [0, 1, 7], atol=1e-9)
+    np.testing.assert_allclose(crossover(1.0, 3.0, 1 - 1e-14, ends[::2], eta, 0.0, 7.0), (0, 7), atol=1e-5)
+    np.testing.assert_allclose(mutation(1.0, ends, eta, 0.0, 7.0, 7.0), [0, 1, 7], atol=1e-5)
