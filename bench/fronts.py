@@ -5,7 +5,7 @@
 The score is the median over 11 seeds of IGD+ after 10,000 evaluations, with each objective divided by its
 range on the true front. A run without a feasible point scores inf. Each run of pymoo is kept in DIR, so the
 same command goes on where it was interrupted; jaxes always runs anew. With five objectives a run of SMS-EMOA
-is slow, so it has one seed.
+takes over 100 seconds, so it is left out.
 """
 
 import argparse
@@ -168,8 +168,10 @@ def fronts(name: str, solver: str, folder: Path) -> list[np.ndarray]:
     if solver in _pymoo.METHODS:
         problem = CASES[name].theirs()
         run = functools.partial(_pymoo.front, solver, problem, EVALUATIONS)
-        seeds = range(1 if solver == "SMS-EMOA" and problem.n_obj > 3 else SEEDS)
-        return [saved(folder / f"{name}-{solver}-{seed}.npy", functools.partial(run, seed)) for seed in seeds]
+        return [
+            saved(folder / f"{name}-{solver}-{seed}.npy", functools.partial(run, seed))
+            for seed in range(SEEDS)
+        ]
     settings = {"method": solver, "trials": SEEDS, "max_evals": EVALUATIONS, "progress": False}
     found = jaxes.minimize_multi(**CASES[name].ours().arguments, **settings)
     return [values[feasible] for values, feasible in zip(found.fun, found.feasible)]
@@ -177,6 +179,8 @@ def fronts(name: str, solver: str, folder: Path) -> list[np.ndarray]:
 
 def score(name: str, solver: str, folder: Path) -> float:
     true = saved(folder / f"{name}.npy", CASES[name].front)
+    if solver == "SMS-EMOA" and true.shape[1] > 3:
+        return np.nan
     span = np.ptp(true, axis=0)
     runs = fronts(name, solver, folder)
     return float(
