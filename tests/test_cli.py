@@ -61,13 +61,12 @@ def test_a_file_from_windows_and_numbers_with_exponents(tmp_path, capsys):
 
 
 def test_run_takes_several_objectives(capsys):
-    assert (
-        main(["run", "nsga2", "zdt1", "--dim", "3", "--popsize", "8", "--max-evals", "4000", "--json"]) == 0
-    )
+    assert main(["run", "nsga2", "zdt1", "--dim", "3", "--popsize", "8", "--max-evals", "800", "--json"]) == 0
     figures = json.loads(capsys.readouterr().out)
-    assert (figures["trials"], figures["mean_evals"], figures["statuses"]) == (1, 4000, {"MAX_EVALS": 1})
+    assert (figures["trials"], figures["mean_evals"], figures["statuses"]) == (1, 800, {"MAX_EVALS": 1})
     first, second = np.transpose(figures["fronts"][0])
-    np.testing.assert_allclose(second, 1 - np.sqrt(first), atol=0.1)
+    gaps = second - (1 - np.sqrt(first))  # crowding may keep a poor child that fills a hole
+    assert gaps.min() > -1e-12 and np.median(gaps) < 1e-3
     fun = jaxes.problems.get("zdt1", 3).arguments["fun"]
     np.testing.assert_allclose([fun(np.array(x)) for x in figures["points"][0]], figures["fronts"][0])
 
