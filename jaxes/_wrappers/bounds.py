@@ -103,7 +103,9 @@ def with_bounds(strategy: Strategy, lower: Any = None, upper: Any = None) -> Str
     """
     if task_of(check_strategy(strategy)).space is not None:
         raise ValueError("This strategy has a space; give each jaxes.Real in it its own bounds.")
-    if not any(accepts(strategy, part) for part in ("ineq", "eq", "stop")):
+    own = task_of(strategy)
+    parts = () if accepts(strategy, "objectives") and own.ineq is None and own.eq is None else ("ineq", "eq")
+    if not any(accepts(strategy, part) for part in (*parts, "stop")):
         return Strategy("with-bounds", Bounded, {}, {"inner": strategy, **box_options(lower, upper)})
     # Constraints must see the points that the objective sees, and a restart begins all afresh, so the
     # box goes inside them.

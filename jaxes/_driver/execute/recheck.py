@@ -4,6 +4,7 @@ import enum
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxes._backend.compile_options import once
@@ -144,8 +145,9 @@ def what_has_changed(problem: Problem, totals: Totals, other_constraints_at_star
     lucky |= problem.objective.calling.has_key
     if setup.shapes.objectives > 1:
         fronts = _fronts(shared(setup.strategy), rows_in(setup.strategy), totals.state)
-        points, saved = map(np.concatenate, fronts)
-        highest, feasible, lucky = saved, *np.zeros((2, len(saved)), bool)
+        points, saved, violation = jax.tree.map(np.concatenate, fronts)
+        highest, lucky = saved, np.zeros(len(saved), bool)
+        feasible = lucky if violation is None else violation == 0
     valued, unlikely = [i for i in range(len(points)) if np.all(saved[i] < np.inf)], 0
     with np.errstate(invalid="ignore", over="ignore"):
         for i in valued:

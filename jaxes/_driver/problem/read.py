@@ -56,7 +56,7 @@ def _read_method(method: Any, several_objectives: bool) -> Strategy | None:
     if accepts(method, "objectives") and not several_objectives:
         raise ValueError(f"{name} is for several objectives; use jaxes.minimize_multi.")
     if several_objectives and not accepts(method, "objectives"):
-        raise ValueError(f'{name} is for one objective; use jaxes.minimize, or pass "mo-cma-es" or "nsga2".')
+        raise ValueError(f'{name} is for one objective; use jaxes.minimize, or pass "auto" or "nsga2".')
     return method
 
 
@@ -101,10 +101,10 @@ def _read_budget(given: Arguments, max_evals: Any, timed: bool, setup: Setup) ->
     size, dim = setup.shapes.size, setup.starts.layout.dim
     if max_evals is None and (timed or given.max_evals is not None):
         return count.LARGEST
+    if max_evals is None and given.several_objectives:
+        return max(size, 20 * is_auto(given.method)) * max(500, 100 * dim)
     if max_evals is None:
-        return (
-            size * max(500, 100 * dim) if given.several_objectives else max(10**6, 1000 * max(dim**2, size))
-        )
+        return max(10**6, 1000 * max(dim**2, size))
     if np.min(max_evals) < size:
         raise ValueError(
             f"max_evals = {np.min(max_evals)} is below one population of {size}; raise it, or choose a "
@@ -151,6 +151,7 @@ class _Reader:
 
     def __init__(self, given: Arguments, deadline: float, first_release: bool) -> None:
         self.given, self.jit, self.users_x64 = given, _read_jit(given), x64_is_on()
+        self.first_release = first_release
         self.named = _read_method(given.method, given.several_objectives)
         self.named = self.named and with_stop(self.named, given.stop)
         self.task = _read_task(given, self.named)
@@ -195,7 +196,9 @@ class _Reader:
 
     def _set_up(self, choice: Precision) -> Setup:
         starts = self.starts(choice)
-        strategy = self.named or main_method(starts.layout.dim, starts.space, self.given.several_objectives)
+        strategy = self.named or main_method(
+            starts.layout.dim, starts.space, self.given.several_objectives, self.first_release
+        )
         strategy = renewed(fit(strategy, self.task._replace(bounds=starts.bounds)), starts.layout)
         strategy = self.constraints.prepared(strategy, starts)
         starts.check(strategy)
