@@ -50,7 +50,6 @@ class Study(Table):
             if some trial found no feasible point.
         results: The `Result` of each of jaxes's own methods, by the labels of the method and the problem.
         methods, problems: The labels.
-        finished: False if Ctrl-C came first. It then holds the pairs that had ended.
     """
 
     methods: list[Any]
@@ -61,6 +60,7 @@ class Study(Table):
 
     @property
     def finished(self) -> bool:
+        """False if Ctrl-C came first. The study then holds the pairs that had ended."""
         return len(self._trials) == len(self.methods) * len(self.problems)
 
     @property
