@@ -21,6 +21,7 @@ from jaxes._driver.execute.bar import progress_bar
 from jaxes._driver.execute.loop import check_on_host, search
 from jaxes._driver.execute.outside import Solver, check_suits, run_outside
 from jaxes._driver.minimize import minimize
+from jaxes._driver.multi import minimize_multi
 from jaxes._driver.problem.arguments import Arguments
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.read import read_problem
@@ -72,12 +73,18 @@ def _read_pair(method: Any, problem: Any, common: dict[str, Any], trials: int) -
         )
     is_solver = callable(method) and all(method is not entry.factory for entry in registered().values())
     chosen = method if isinstance(method, Mapping) else {"method": _STAND_IN if is_solver else method}
-    settings = {**common, **own, **chosen, **({"restarts": None} if is_solver else {})}
+    settings = {**common, **own, **chosen}
+    if is_solver:
+        settings.pop("restarts", None)
     if taken := [name for name in _OURS if name in settings]:
         raise ValueError(f"compare runs all pairs alike, to the end of their budgets; leave {taken[0]} out.")
-    call = inspect.signature(minimize).bind(**settings, trials=trials, history=True, progress=False)
+    several = settings.get("objectives", getattr(problem, "objectives", 1)) != 1
+    if is_solver and several:
+        raise ValueError("A solver that is given as a function takes one objective.")
+    signature = inspect.signature(minimize_multi if several else minimize)
+    call = signature.bind(**settings, trials=trials, history=not several, progress=False)
     call.apply_defaults()
-    given = Arguments(**call.arguments)
+    given = Arguments(**call.arguments, several_objectives=several)
     read = read_problem(given)
     if is_solver:
         check_suits(read)
@@ -107,7 +114,12 @@ def _goal(pair: _Pair, problem: Any) -> Goal:
     calling, target = pair.problem.objective.calling, pair.problem.rules.target
     has_target = bool(np.all(target > -np.inf))
     best = getattr(problem, "minimum", calling.signed(target) if has_target else None)
-    return Goal(-1 if calling.maximize else 1, has_target, best, bool(marks(pair.given.args)))
+    return Goal(
+        -1 if calling.maximize and not pair.given.several_objectives else 1,
+        has_target,
+        best,
+        bool(marks(pair.given.args)),
+    )
 
 
 def _run_pair(pair: _Pair, path: Path | None) -> tuple[Trials, Any]:
@@ -118,6 +130,9 @@ def _run_pair(pair: _Pair, path: Path | None) -> tuple[Trials, Any]:
         result = search(pair.problem, file, pair.given)
     if np.any(result.status == Status.INTERRUPTED):
         raise KeyboardInterrupt
+    if pair.given.several_objectives:
+        blank = np.zeros(len(result.nfev))
+        return Trials(blank, result.nfev, blank > 0, result.violation.min(axis=1), None), result
     return Trials(result.fun, result.nfev, result.success, result.violation, result.history), result
 
 
@@ -162,6 +177,7 @@ def compare(
             `(fun, x0, sigma0, max_evals, seed)`, called for each trial with a flat `x0`. Its `fun` counts the
             calls, clips each point into the bounds, and ends the solver at the budget or the target.
         problems: A list, or a dict by label. Each is one of `jaxes.problems`, or a dict of arguments.
+            With `objectives` among them, those are for `minimize_multi`.
         trials: For each method and problem.
         max_evals: The budget of a trial, unless a problem has its own.
         checkpoint: A folder, which gets a file for each pair of labels. The same call resumes from it, also
@@ -207,4 +223,6 @@ def compare(
     except Exception as error:
         error.jaxes_result = study  # type: ignore[attr-defined]
         raise
+    finally:
+        study._score_fronts()
     return study

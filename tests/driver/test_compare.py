@@ -93,6 +93,19 @@ def test_an_interrupted_study_holds_the_pairs_that_ended_and_resumes(tmp_path):
     assert len(list((tmp_path / "study").iterdir())) == 4
 
 
+@pytest.mark.slow
+def test_fronts_are_judged_against_the_best_trade_offs_of_the_study():
+    methods = {"long": "nsga2", "short": {"method": "nsga2", "max_evals": 100}}
+    study = jaxes.compare(methods, [problems.zdt1(3)], trials=5, max_evals=3000)
+    long, short = study.summary()
+    assert 0 < long["median"] < 0.02 < short["best"] and study.pairs()[0]["better"] == "long"
+    true = np.linspace(0, 1, 200)
+    distances = study.results["short", "zdt1"].igd_plus(np.column_stack([true, 1 - true**0.5]))
+    np.testing.assert_allclose([row["fun"] for row in study.records[5:]], distances, rtol=0.3)
+    with pytest.raises(ValueError, match="one objective"):
+        study.runtimes()
+
+
 def test_ranks_put_success_before_value_and_correct_for_many_tests():
     def trials(fun, nfev, success, violation=0):
         return Trials(*np.broadcast_arrays(fun, nfev, success, violation), None)

@@ -272,7 +272,7 @@ def test_dask_makes_every_call_and_hands_over_scattered_data(tmp_path):
 MANY_SHAPES = """
 import functools, pathlib
 import jax, jax.numpy as jnp, jaxes
-from jaxes._core import compile_cache
+from jaxes._backend import compile_cache
 
 compile_cache._jitted = functools.lru_cache(12)(compile_cache._jitted.__wrapped__)
 for dim in range(2, 9):

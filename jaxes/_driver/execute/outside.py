@@ -55,7 +55,7 @@ class _Counted:
 def check_suits(problem: Problem) -> None:
     """Raise unless a solver that is told only the objective and the start can be judged on this problem."""
     task = problem.setup.task
-    if any(part is not None for part in (task.space, task.ineq, task.eq, task.objectives)):
+    if any(part is not None for part in (task.space, task.ineq, task.eq)):
         raise ValueError("A solver that is given as a function takes one objective with, at most, bounds.")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxes._core.status import Status
 from jaxes._core.strategy import Strategy, is_archive, task_of, violations_of_front, with_options
 from jaxes._driver.results.history import History
-from jaxes._driver.results.result import Result, coordinates, records_of
+from jaxes._driver.results.result import Result, beside, coordinates, records_of
 from jaxes._driver.results.tables import Outcome
 from jaxes._math import hypervolume, pareto
 
@@ -18,6 +18,23 @@ def volumes(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The hypervolume of each set of points, which are along the last two axes."""
     sets = values.reshape(-1, *values.shape[-2:]).astype(float)
     return np.reshape([hypervolume.volume(one, reference) for one in sets], values.shape[:-2])
+
+
+def igd_plus(values: np.ndarray, reference: np.ndarray) -> float:
+    """See `Front.igd_plus`."""
+    return float(np.sqrt(pareto.shortfalls(values, reference).min(axis=0)).mean())
+
+
+def distances_to_best(sets: list[np.ndarray]) -> list[float]:
+    """The IGD+ of each set to the undominated points of all, with each objective scaled by their range."""
+    best = sets[0][:0]
+    for values in sets:
+        best = np.unique(np.vstack([best, values]), axis=0)
+        best = best[_undominated(best, np.zeros(len(best)))]
+    if not len(best):
+        return [np.inf] * len(sets)
+    scale = np.where(np.ptp(best, axis=0) > 0, np.ptp(best, axis=0), 1)
+    return [igd_plus(values / scale, best / scale) for values in sets]
 
 
 def _undominated(fun: np.ndarray, violation: np.ndarray) -> np.ndarray:
@@ -78,6 +95,7 @@ class Front(Outcome):
     dtype: np.dtype
     history: History | None
     _maximize: bool = False
+    _swept: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def _of(cls, result: Result) -> "Front":
@@ -92,7 +110,7 @@ class Front(Outcome):
             x, fun, violation = _taken((x, fun, violation), _trade_offs(fun, violation))
         x, fun, violation = _taken((x, fun, violation), np.lexsort(np.moveaxis(fun, -1, 0)[::-1]))
         shared = ("nfev", "nit", "status", "message", "method", "strategy", "state", "dtype", "history")
-        fields = {name: getattr(result, name) for name in (*shared, "_maximize")}
+        fields = {name: getattr(result, name) for name in (*shared, "_maximize", "_swept")}
         signed = -fun if result._maximize else fun
         return cls(x, signed, _undominated(fun, violation), violation == 0, violation, **fields)
 
@@ -133,8 +151,9 @@ class Front(Outcome):
                 f"reference must be finite, with a row of {count} objectives for each point of a front; its "
                 f"shape is {targets.shape}."
             )
-        sets = self._feasible_values.reshape(-1, *self.fun.shape[-2:])
-        found = np.array([np.sqrt(pareto.shortfalls(one, targets).min(axis=0)).mean() for one in sets])
+        found = np.array(
+            [igd_plus(one, targets) for one in self._feasible_values.reshape(-1, *self.fun.shape[-2:])]
+        )
         return found if self.fun.ndim > 2 else float(found[0])
 
     def records(self) -> list[dict[str, Any]]:
@@ -145,7 +164,11 @@ class Front(Outcome):
         columns["nondominated"] = self.nondominated
         if self._is_constrained:
             columns |= {"feasible": self.feasible, "violation": self.violation}
-        return records_of(columns | coordinates(self.state.layout, self.x, rows), rows)
+        point, swept = (
+            coordinates(self.state.layout, self.x, rows),
+            {n: v[:, None] for n, v in self._swept.items()},
+        )
+        return records_of(columns | beside(swept, columns | point) | point, rows)
 
     def _overview(self) -> list[tuple[str, str]]:
         size, objectives = self.fun.shape[-2:]

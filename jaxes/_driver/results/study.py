@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxes._core import options
+from jaxes._driver.results.front import Front, distances_to_best
 from jaxes._driver.results.history import History
 from jaxes._driver.results.result import Summary, records_of
 from jaxes._driver.results.tables import Rows, Table
@@ -22,7 +23,7 @@ class Trials(NamedTuple):
     nfev: np.ndarray
     success: np.ndarray
     violation: np.ndarray
-    history: History
+    history: History | None  # None with several objectives
 
 
 class Goal(NamedTuple):
@@ -47,8 +48,9 @@ class Study(Table):
 
     Attributes:
         records: The rows as dicts: `method`, `problem`, `trial`, `fun`, `nfev` and `success`, and `violation`
-            if some trial found no feasible point.
-        results: The `Result` of each of jaxes's own methods, by the labels of the method and the problem.
+            if some trial found no feasible point. With several objectives, `fun` is the IGD+ of a front
+            to the best trade-offs of the whole study, with each objective scaled by their range.
+        results: The `Result` or `Front` of jaxes's own methods, by the labels of the method and the problem.
         methods, problems: The labels.
     """
 
@@ -94,6 +96,21 @@ class Study(Table):
             best, median = sign * float(values.min()), sign * float(np.median(values))
             rows.append(row | {"ert": counts.ert, "best": best, "median": median})
         return Rows(rows, "" if self.finished else "The study was interrupted; these pairs had ended.")
+
+    def _score_fronts(self) -> None:
+        """Fill in `fun` for the problems with several objectives, which takes the fronts of all methods."""
+        for problem, goal in self._goals.items():
+            pairs = [
+                pair
+                for pair, found in self.results.items()
+                if pair[1] == problem and isinstance(found, Front)
+            ]
+            fronts = [self.results[pair]._feasible_values for pair in pairs]
+            trials = np.arange(len(fronts[0]) if fronts else 0)
+            for rows in trials[:, None] if goal.differs or not fronts else [trials]:
+                distances = distances_to_best([front[row] for front in fronts for row in rows])
+                for pair, values in zip(pairs, np.reshape(distances, (len(pairs), -1))):
+                    self._trials[pair].fun[rows] = values
 
     def _shared_problems(self) -> list[Any]:
         """Those on which every method has run."""
@@ -166,7 +183,11 @@ class Study(Table):
         found: dict[Any, list[np.ndarray]] = {method: [] for method in self.methods}
         for problem in self._shared_problems():
             sign, _, best, differs = self._goals[problem]
-            histories = [self._trials[method, problem].history for method in self.methods]
+            histories: list[Any] = [self._trials[method, problem].history for method in self.methods]
+            if histories[0] is None:
+                raise ValueError(
+                    f"Runtimes are for problems with one objective, but {problem!r} has several."
+                )
             values = [sign * history.fun for history in histories]
             least = np.min(np.hstack(values), axis=1) if best is None else sign * best
             least = np.min(least) if best is None and not differs else least
