@@ -199,6 +199,11 @@ def accepts(strategy: Strategy, part: str) -> bool:
     return any(part in accepted(layer) for layer in layers(strategy))
 
 
+def is_archive(strategy: Strategy) -> bool:
+    """See `KeepsFront`."""
+    return bool(layers(strategy)[-1]._method.is_archive)
+
+
 def task_of(strategy: Strategy) -> Task:
     """The parts of a problem that a strategy holds. Of two layers that hold one, the outer counts."""
     parts: dict[str, Any] = {}
@@ -432,13 +437,14 @@ def _reader(read: Callable[[Method, State], Any]) -> Callable[[Strategy, State],
 
 
 def _read_best(method: Method, state: State) -> tuple[Any, Array]:
-    point, value = state.best[:2] if method.objectives == 1 else front_of(method, state.model)
+    point, value = state.best[:2] if method.objectives == 1 else front_of(method, state.model)[:2]
     return state.layout.unravel(point), value
 
 
 _mean = _reader(lambda method, state: state.layout.unravel(method.mean(state.model)))
 _std = _reader(lambda method, state: method.std(state.model))
 _best = _reader(_read_best)
+violations_of_front = _reader(lambda method, state: front_of(method, state.model)[2])
 
 
 @bounded_jit(4, 5)
