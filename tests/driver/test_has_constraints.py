@@ -110,3 +110,18 @@ def test_a_failed_call_needs_no_constraints_but_one_with_a_value_does():
 def test_slips(fun, settings, message, jit):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxes.minimize(fun, **SMALL | {"jit": jit} | settings, has_constraints=True)
+
+
+@pytest.mark.slow
+def test_a_front_keeps_to_the_returned_constraints():
+    calls = []
+
+    def gains(x):
+        calls.append(x)
+        return (-x @ x, -(x - 1) @ (x - 1)), {"ineq": 0.5 - x[0]}
+
+    settings = {"method": jaxes.nsga2(popsize=8), "max_evals": 201, "maximize": True, "keep_points": True}
+    front = jaxes.minimize_multi(gains, [0.0, 0.0], **settings, has_constraints=True, jit=False)
+    assert len(calls) == front.nfev == 201 and front.feasible.all() and front.x[:, 0].min() >= 0.5
+    np.testing.assert_array_equal(front.points.violation, np.maximum(0.5 - np.array(calls)[:, 0], 0))
+    np.testing.assert_array_equal(front.points.fun, [gains(x)[0] for x in calls[:201]])
