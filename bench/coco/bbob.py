@@ -54,10 +54,9 @@ class Task:
         return value
 
 
-def with_jaxes(task: Task, **settings: Any) -> None:
+def start_function(task: Task) -> Callable[[Any], np.ndarray]:
+    """The task's starts as an x0 for jaxes."""
     import jax
-
-    import jaxes
 
     starts: dict[bytes, np.ndarray] = {}
 
@@ -65,8 +64,14 @@ def with_jaxes(task: Task, **settings: Any) -> None:
         name = jax.random.key_data(key).tobytes()
         return starts[name] if name in starts else starts.setdefault(name, task.start())
 
+    return x0
+
+
+def with_jaxes(task: Task, **settings: Any) -> None:
+    import jaxes
+
     common = {"seed": task.seed, "target": task.targets[-1], "max_evals": task.budget, "progress": False}
-    jaxes.minimize(task, x0, SIGMA0, jit=False, **common, **settings)
+    jaxes.minimize(task, start_function(task), SIGMA0, jit=False, **common, **settings)
 
 
 def with_pycma(task: Task, bipop: bool) -> None:

@@ -17,7 +17,7 @@ AXES_FIRST = "axes first"  # IPOP after one search along the axes
 NOISY = "noisy"  # IPOP from the best point, with adaptive learning rates
 
 FINAL = (Status.TARGET, Status.UNBOUNDED, Status.BAD_START)  # no run follows these
-_MOST_DOUBLINGS = 9
+MOST_DOUBLINGS = 9
 _LOCAL_LIMIT = 300  # evaluations of a local search, for each dimension
 _MOST_RETRIES, _NARROWING = 4, 100
 _MOST_SMALL_RUNS = 30  # for each large one, since every run costs the host some milliseconds
@@ -90,8 +90,8 @@ def _ipop(xp: Any, accounts: Accounts, uniforms: Any, rule: str | None) -> RunSp
     """
     small = (accounts.small_evaluations < accounts.large_evaluations) & (rule == "bipop")
     large, zeros = (accounts.runs > 0) & ~small, xp.zeros_like(accounts.runs)
-    largest = xp.minimum(accounts.large_runs, _MOST_DOUBLINGS)
-    doublings = xp.where(large, xp.minimum(largest + 1, _MOST_DOUBLINGS), largest * uniforms[:, 0] ** 2)
+    largest = xp.minimum(accounts.large_runs, MOST_DOUBLINGS)
+    doublings = xp.where(large, xp.minimum(largest + 1, MOST_DOUBLINGS), largest * uniforms[:, 0] ** 2)
     return RunSpec(
         kind=zeros + int(Kind.MAIN),
         doublings=doublings.astype(zeros.dtype),
@@ -130,7 +130,7 @@ def _portfolio(xp: Any, accounts: Accounts, uniforms: Any, dim: int, on_face: An
         kind=xp.where(
             runs == 0, int(Kind.COORDINATES), xp.where(local, int(Kind.QUASI_NEWTON), int(Kind.MAIN))
         ),
-        doublings=xp.minimum(accounts.large_runs, _MOST_DOUBLINGS) * large,
+        doublings=xp.minimum(accounts.large_runs, MOST_DOUBLINGS) * large,
         sigma_factor=xp.where(narrow, 10 ** (-2 * depth), 1),
         other_sigma=xp.zeros_like(runs),
         from_best=(runs == 1) | (narrow & (which > 0.85)),

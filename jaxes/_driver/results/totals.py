@@ -51,7 +51,7 @@ def feasible_value(best: Any) -> np.ndarray:
     return np.where(best.violation == 0, best.value, np.inf)
 
 
-def _is_better(new: Any, old: Any) -> np.ndarray:
+def is_better(new: Any, old: Any) -> np.ndarray:
     """Least violation first, then least value."""
     return (new.violation < old.violation) | ((new.violation == old.violation) & (new.value < old.value))
 
@@ -148,7 +148,7 @@ def with_runs(
     if alike:
         put(totals.state, trials, now.state)
     put(totals[-3:], trials, [a + b for a, b in zip(old[-3:], now[-3:])])
-    improved = _is_better(now.best, old.best)
+    improved = is_better(now.best, old.best)
     put(totals.best, trials[improved], take(now.best, improved))
     # Under noise the best value is luck, and a long run says more.
     trusted = 2 * now.evaluations > old.evaluations if problem.objective.calling.has_key else improved

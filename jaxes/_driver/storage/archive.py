@@ -23,7 +23,11 @@ MAGIC = b"\x89JAXES\r\n"
 VERSION = 3
 _PREFIX = struct.Struct("<8sIQ")  # magic, version, length of the header
 _DIGEST_BYTES = 32
-_KINDS = {"state": "a state for jaxes.load", "search": "a search for minimize(checkpoint=...)"}
+_KINDS = {
+    "state": "a state for jaxes.load",
+    "search": "a search for minimize(checkpoint=...)",
+    "optimizer": "a journal for Optimizer(checkpoint=...)",
+}
 _DTYPES = {
     dtype.name: dtype for dtype in (np.dtype(jnp.bfloat16), *(np.dtype(code) for code in "?efdFDbhiqBHIQ"))
 }
