@@ -9,6 +9,7 @@ from jaxes._core.variables import Binary, Categorical, Integer, Ordinal, Real
 from jaxes._driver.compare import compare
 from jaxes._driver.minimize import minimize
 from jaxes._driver.multi import minimize_multi
+from jaxes._driver.optimizer import Optimizer
 from jaxes._driver.restarts import with_restarts
 from jaxes._driver.results.front import Front
 from jaxes._driver.results.result import Result
@@ -55,6 +56,7 @@ from jaxes._strategies.prior.pbil import pbil
 from jaxes._strategies.prior.rank_mu_cma_es import rank_mu_cma_es
 from jaxes._strategies.registry import methods
 from jaxes._tools.gradient import value_and_grad
+from jaxes._tools.optuna_sampler import optuna_sampler
 from jaxes._tools.scipy_method import scipy_method
 from jaxes._tools.warm_start import warm_start
 from jaxes._wrappers.bounds import with_bounds
@@ -67,6 +69,7 @@ __all__ = [
     "Categorical",
     "Front",
     "Integer",
+    "Optimizer",
     "Ordinal",
     "Real",
     "Result",
@@ -106,6 +109,7 @@ __all__ = [
     "nsga2",
     "one_plus_one_cma_es",
     "open_es",
+    "optuna_sampler",
     "papers",
     "pbil",
     "per_trial",
