@@ -168,7 +168,7 @@ class Optimizer:
         return Candidate(id, self._layout.for_call(self._journal.pending[id].copy()))
 
     def ask(self) -> Candidate:
-        """A point to evaluate, with `id` and `x`. It never waits, and gives one even if the search is `done`."""
+        """A point to evaluate, with `id` and `x`. There is one even if the search is `done`."""
         with self._searching() as search:
             id = self._journal.asked
             self._journal.append(Entry(Call.ASK, id, search.ask(id), np.zeros(0)))
@@ -253,7 +253,7 @@ class Optimizer:
 
     @property
     def done(self) -> bool:
-        """Whether to stop asking: the budget is handed out, or the search has ended. Some may be `pending`."""
+        """Whether to stop asking: the budget is handed out, or the search has ended."""
         with self._searching() as search:
             return self._is_spent or search.has_ended
 

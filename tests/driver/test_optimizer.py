@@ -236,7 +236,6 @@ for _ in range(20):
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 def test_a_process_that_is_killed_at_20_random_moments_loses_no_value(tmp_path):
 
-
     path, told = tmp_path / "run.jaxes", {}
     command = [sys.executable, "-c", KILLED, path, tmp_path / "programs"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as parent:
