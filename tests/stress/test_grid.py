@@ -93,9 +93,9 @@ def test_a_constant_objective_keeps_the_spread(name, dtype):
 @methods(*REAL, "multi")
 def test_a_slope_is_reported_as_diverging_if_the_steps_can_grow(name, dtype):
     # Several objectives have no `tol_x_up`, so the steps must reach the end of the dtype's range.
-    steps = 6000 if name == "mo-cma-es" else 3000
+    steps = 6000 if name.startswith("mo-") else 3000
     for one in sound(name, dtype, Case(weight=0, slope=1, steps=steps, target=NEVER)):
-        if name == "nsga2":  # its mutations keep their size, so it walks downhill for ever
+        if name.startswith("nsga"):  # its mutations keep their size, so it walks downhill for ever
             assert one.verdict == Status.RUNNING
             assert one.lowest < -steps / 10
             np.testing.assert_array_equal(*one.spreads)
@@ -111,12 +111,13 @@ def test_far_past_convergence(name, dtype):
     # Several objectives have no rules, and the chances of a bit never reach 0 or 1.
     verdicts = {"multi": [Status.RUNNING], "binary": [Status.STAGNATION]}.get(kind_of(name), CONVERGED)
     for one in sound(name, dtype, Case(optimum=1, steps=6000, target=NEVER)):
-        assert one.lowest < 1e-8
+        assert one.lowest < (1e-6 if name == "nsga3" else 1e-8)  # its mating does not favour the ends
         assert one.verdict in verdicts
         if kind_of(name) == "multi":  # on the true front, the roots of the two values sum to 1
             front = one.best[1]
             assert np.all(front.min(axis=0) < 1e-3)
-            assert np.all(np.sqrt(front).sum(axis=1) < 1 + (0.1 if name == "nsga2" else 1e-5))
+            slack = {"mo-cma-es": 1e-5, "mo-hybrid": 1e-3}.get(name, 0.1)  # the hybrid has 100 points, not 10
+            assert np.all(np.sqrt(front).sum(axis=1) < 1 + slack)
 
 
 @methods(*REAL)
@@ -155,9 +156,9 @@ def test_a_sigma0_too_small_to_change_x0_is_a_bad_start(name, dtype):
 def test_a_huge_sigma0_solves_unless_the_values_overflow(name, dtype):
     overflows = dtype == "float32"  # which does not hold the square of 1e20
     for one in sound(name, dtype, Case(sigma0=1e20, steps=10_000)):
-        if kind_of(name) == "multi":  # it has no rules, and its steps stay above a rounding of sigma0
+        if kind_of(name) == "multi":  # it has no rules
             assert one.verdict == Status.RUNNING
-            assert (one.lowest == np.inf) == overflows
+            assert one.lowest == np.inf if overflows else one.lowest < 1e-4
         elif overflows and name == "active-ma-es":  # x0 has a value, but no offspring does
             assert (one.verdict, one.lowest) == (Status.STAGNATION, 90)
         elif overflows and "one-plus-one" not in name:  # a (1+1) strategy shrinks its steps at each failure
