@@ -134,7 +134,7 @@ class JaxesSampler(BaseSampler):
     """See `jaxes.optuna_sampler`."""
 
     def __init__(self, seed: int, method: Any, max_evals: int | None) -> None:
-        self._given = {"seed": seed, "method": method, "max_evals": max_evals}
+        self._given: dict[str, Any] = {"seed": seed, "method": method, "max_evals": max_evals}
         self._lock = threading.Lock()
         self._replays: dict[Any, _Replay] = {}  # at most one
 

@@ -179,7 +179,9 @@ def test_auto_goes_through_its_local_searches_and_repeats_no_point(out, lost):
     opt = jaxes.Optimizer(**BOX, max_evals=2500)
     asked = drive(opt, rugged, out, lambda id: id % lost == 1)
     assert len(asked) == len(np.unique(asked, axis=0)) == 2500 and np.all(asked[0] == 0)
-    assert opt.result.fun == rugged(opt.result.x) < 1e-2 and opt.result.restarts >= 2
+    assert opt.result.fun == rugged(opt.result.x) < 1e-2
+    # A local search takes one step while 40 points are told, so the first is still going on then.
+    assert opt.result.restarts >= 2 if out < 40 else opt.result.nit < 150  # a population of 28, not 7
 
 
 @pytest.mark.slow
@@ -213,33 +215,32 @@ def test_other_methods_with_eight_out(method):
     assert opt.result.success and opt.result.fun == bowl(opt.result.x)
 
 
-# The worker is forked before JAX starts, which spares each of them the import.
+# For each line that it is sent, it forks a worker that tells. That spares each of them the import.
 KILLED = """
-import os, sys
-import filelock, jax, numpy as np, jaxes
-jax.config.update("jax_compilation_cache_dir", sys.argv[2])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-for _ in range(20):
+import os, signal, sys, jaxes
+opt = jaxes.Optimizer(bounds=[(-5, 5)] * 3, method="cma-es", checkpoint=sys.argv[1])
+for _ in sys.stdin:
     if os.fork():
         assert os.WIFSIGNALED(os.wait()[1])
         os.write(1, b"dead\\n")
         continue
-    opt = jaxes.Optimizer([0.0, 0.0], 1.0, "sa-es", checkpoint=sys.argv[1], stop=False)
-    while True:
-        candidate = opt.ask()
-        opt.tell(candidate.id, value := float(np.sum(np.abs(candidate.x - 1))))
+    for candidate in opt.pending:
+        opt.tell(candidate.id, value := float(sum(candidate.x**2)))
         os.write(1, f"{os.getpid()} {candidate.id} {value!r}\\n".encode())
+    signal.pause()
 """
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 def test_a_process_that_is_killed_at_20_random_moments_loses_no_value(tmp_path):
-
     path, told = tmp_path / "run.jaxes", {}
-    command = [sys.executable, "-c", KILLED, path, tmp_path / "programs"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as parent:
-        for pause in np.random.default_rng(0).uniform(0, 0.03, 20):
+    opt, pipes = jaxes.Optimizer(**CMA, checkpoint=path), dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-W", "ignore", "-c", KILLED, path], text=True, **pipes) as parent:
+        for pause in np.random.default_rng(0).uniform(0, 0.02, 20):
+            for _ in range(13 - len(opt.pending)):
+                opt.ask()
+            print(file=parent.stdin, flush=True)
             lines = [parent.stdout.readline()]
             time.sleep(pause)
             os.kill(int(lines[0].split()[0]), signal.SIGKILL)
@@ -250,5 +251,5 @@ def test_a_process_that_is_killed_at_20_random_moments_loses_no_value(tmp_path):
             tells = stored["calls"] == 1
             assert told.items() <= dict(zip(stored["ids"][tells], stored["values"][tells, 0])).items()
     assert parent.returncode == 0 and len(told) >= 20
-    result = jaxes.Optimizer([0.0, 0.0], 1.0, "sa-es", checkpoint=path, stop=False).result
+    result = jaxes.Optimizer(**CMA, checkpoint=path).result
     assert len(told) <= result.nfev <= len(told) + 20 and result.fun <= min(told.values())

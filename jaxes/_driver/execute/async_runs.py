@@ -96,7 +96,7 @@ class AsyncRun(abc.ABC):
         drawn = self._fetched(sample)
         indices = range(len(drawn.points)) if drawn.active is None else np.flatnonzero(drawn.active)
         self.draws += 1
-        return [Row(self, drawn, index, self.updates, self.draws) for index in indices]
+        return [Row(self, drawn, int(index), self.updates, self.draws) for index in indices]
 
     def _draw(self) -> list[Row]:
         """Another sample of the present state."""

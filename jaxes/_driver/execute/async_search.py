@@ -64,7 +64,7 @@ class AsyncSearch:
 
         self.accounts, self.runs = Accounts(*np.zeros((4, 1), np.int64)), 0
         self.start = self.starts.means(problem.setup.strategy, _TRIAL, _TRIAL, scatter=False)[0]
-        self.best = Best._make((self.start[None], *np.full((2, 1), np.inf, self.dtype)))
+        self.best: Any = Best._make((self.start[None], *np.full((2, 1), np.inf, self.dtype)))
         self.main: AsyncRun | None = None  # the policy's run
         self.spare: AsyncRun | None = None
         self.evaluations, self.has_added, self.start_is_due = 0, False, self.policy.evaluates_start

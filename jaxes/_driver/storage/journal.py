@@ -82,7 +82,7 @@ class Journal:
         values = np.full((len(entries), 1 + sum(sizes or ())), np.nan)
         for row, entry in zip(values, entries):
             row[: len(entry.values)] = entry.values
-        arrays = {
+        arrays: dict[str, np.ndarray] = {
             "calls": np.array([entry.call for entry in entries], np.int8),
             "ids": np.array([entry.id for entry in entries], np.int64),
             "points": np.array([entry.point for entry in entries]),
