@@ -155,7 +155,7 @@ class JaxesSampler(BaseSampler):
         with self._lock:
             trials = {one.number: one for one in study.get_trials(deepcopy=False)}
             constraints = sorted({name for one in trials.values() for name in _constraints(one)})
-            given = self._given | {"maximize": study.direction == StudyDirection.MAXIMIZE}
+            given: dict[str, Any] = self._given | {"maximize": study.direction == StudyDirection.MAXIMIZE}
             method = given["method"] if isinstance(given["method"], str) else given["method"].name
             name = zlib.crc32(repr((given | {"method": method}, search_space, constraints)).encode())
 
