@@ -17,6 +17,7 @@ from jaxes._core.per_trial import check_shared
 from jaxes._core.stop import Stop
 from jaxes._core.strategy import Strategy, accepts, layers, unmasked
 from jaxes._core.task import KINDS
+from jaxes._driver.execute.async_front import AsyncFront
 from jaxes._driver.execute.async_search import AsyncSearch
 from jaxes._driver.execute.loop import check_on_host
 from jaxes._driver.minimize import minimize
@@ -25,7 +26,6 @@ from jaxes._driver.problem.arguments import Arguments
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.read import read_problem
 from jaxes._driver.problem.told_constraints import with_told_constraints
-from jaxes._driver.results.result import Result
 from jaxes._driver.storage import archive, identity
 from jaxes._driver.storage.journal import Call, Entry, Journal
 
@@ -45,8 +45,12 @@ def told_problem(given: dict[str, Any], sizes: tuple[int, int] = (0, 0)) -> Prob
     """The problem for these arguments of `minimize`, whose values are told with so many `ineq` and `eq`."""
     arguments = {name: one.default for name, one in inspect.signature(minimize).parameters.items()}
     arguments |= given | {"fun": _not_called, "jit": False}
+    arguments["several_objectives"] = several = given.get("objectives") is not None
     problem = read_problem(Arguments(**arguments))
-    if any(accepts(problem.setup.strategy, kind) for kind in KINDS):
+    if any(
+        getattr(problem.setup.task, kind) if several else accepts(problem.setup.strategy, kind)
+        for kind in KINDS
+    ):
         names = " around ".join(layer.name for layer in layers(problem.setup.strategy))
         raise ValueError(
             f"{names} calls the constraints itself, so it needs jaxes.minimize. Here, leave method out or "
@@ -78,6 +82,7 @@ class Optimizer:
             later or at the same time, share the search by passing the same arguments; only `max_evals` may
             differ.
         target, stop, restarts, eq_tol, dtype: As in `minimize`.
+        objectives: How many there are, if several. `result` is then a `jaxes.Front`.
         noisy: Whether a point can have another value each time. If not, "auto" asks for none twice.
 
     Example:
@@ -105,6 +110,7 @@ class Optimizer:
         stop: bool | Stop = True,
         restarts: str | bool | None = None,
         eq_tol: float = DEFAULT_EQ_TOL,
+        objectives: int | None = None,
         noisy: bool = False,
         dtype: Any = None,
     ) -> None:
@@ -112,6 +118,11 @@ class Optimizer:
         given = _copied({"x0": x0, "sigma0": sigma0}) | {"bounds": _copied(bounds), "space": space}
         given |= {"method": method, "seed": seed, "maximize": maximize, "max_evals": max_evals}
         given |= {"target": target, "stop": stop, "restarts": restarts, "eq_tol": eq_tol, "dtype": dtype}
+        given["objectives"] = options.whole("objectives", None if objectives == 1 else objectives, 2)
+        if given["objectives"] and (target is not None or restarts or stop is not True):
+            raise ValueError(
+                "With several objectives only the budget ends a search; leave target, stop and restarts out."
+            )
         given["has_key"] = options.flag("noisy", noisy)
         for name, value in given.items():
             check_shared(
@@ -120,31 +131,35 @@ class Optimizer:
         self._given, self._users_settings = given, Settings.current()
         self._problem = problem = told_problem(given)
         self._settings, self._layout = Settings.for_search(problem.setup.x64), problem.setup.starts.layout
-        self._search: AsyncSearch | None = None
-        self._played, self._sizes = (
-            0,
-            (0, 0),
-        )  # how much of the journal it has had, and with which constraints
+        self._objectives = problem.setup.shapes.objectives
+        self._search: AsyncSearch | AsyncFront | None = None
+        # How much of the journal it has had, and with which constraints.
+        self._played, self._sizes = 0, (0, 0)
 
         with self._settings.applied():
             setup, method_options = identity.describe(problem), identity.describe_options(problem)
         setup |= {"auto": is_auto(method), "noisy": given["has_key"], "restarts": restarts}
         setup |= {"target": str(float(problem.rules.target)), "eq_tol": str(eq_tol), "stop": repr(stop)}
+        setup["objectives"] = given["objectives"]
         path = None if checkpoint is None else archive.read_path(checkpoint)
         self._budget = None if max_evals is None else int(problem.budget)
         self._journal = Journal(path, setup, method_options, self._budget if max_evals != np.inf else "inf")
 
-    def _new_search(self, sizes: tuple[int, int]) -> AsyncSearch:
+    def _new_search(self, sizes: tuple[int, int]) -> AsyncSearch | AsyncFront:
         problem, budget = self._problem, self._journal.first_budget
         if any(sizes) or budget != self._budget:
             with self._users_settings.applied():
                 problem = told_problem(
                     self._given | {"max_evals": np.inf if budget == "inf" else budget}, sizes
                 )
-        return AsyncSearch(problem, is_auto(self._given["method"]))
+        return (
+            AsyncFront(problem)
+            if self._objectives > 1
+            else AsyncSearch(problem, is_auto(self._given["method"]))
+        )
 
     @contextlib.contextmanager
-    def _searching(self) -> Iterator[AsyncSearch]:
+    def _searching(self) -> Iterator[AsyncSearch | AsyncFront]:
         """The search, after all of the journal. If anything interrupts it, it is made anew the next time."""
         journal = self._journal
         with journal.current(), self._settings.applied():
@@ -155,7 +170,7 @@ class Optimizer:
                 if call == Call.ASK:
                     search.ask(id)
                     continue
-                told = np.full(1 + sum(sizes), np.nan)
+                told = np.full(self._objectives + sum(sizes), np.nan)
                 told[: len(values)] = values
                 if call == Call.TELL:
                     search.tell(id, point, told)
@@ -178,14 +193,20 @@ class Optimizer:
         self, call: Call, id: int, point: np.ndarray, value: Any, constraints: tuple[Any, Any]
     ) -> None:
         number = np.asarray(unmasked(value))
-        if number.dtype.kind not in "biuf" or number.size != 1:
-            raise TypeError(f"value must be one real number, or NaN if the evaluation failed, not {value!r}.")
+        if number.dtype.kind == "f" and number.size == 1 and np.isnan(number):
+            number = np.full(self._objectives, np.nan)
+        if number.dtype.kind not in "biuf" or number.size != self._objectives:
+            wanted = "one real number" if self._objectives == 1 else f"{self._objectives} real numbers"
+            advice = " For several, pass objectives= to Optimizer." * (number.size > self._objectives == 1)
+            raise TypeError(
+                f"value must be {wanted}, or NaN if the evaluation failed, not {value!r}.{advice}"
+            )
         ineq, eq = (
             np.zeros(0) if given is None else as_vector(kind, unmasked(given), np, float)
             for kind, given in zip(KINDS, constraints)
         )
         values, sizes = np.concatenate([number.astype(float).ravel(), ineq, eq]), (len(ineq), len(eq))
-        has_failed = not self._problem.objective.calling.signed(values[0]) < np.inf and not any(sizes)
+        has_failed = not (np.all(self._problem.objective.calling.signed(number) < np.inf) or any(sizes))
         if not has_failed and (earlier := self._journal.sizes) not in (None, sizes):
             raise ValueError(
                 f"Each value needs as many ineq and eq values as the first had, {earlier}, not {sizes}. Pass "
@@ -198,7 +219,7 @@ class Optimizer:
 
         Args:
             id: That of the candidate.
-            value: One number. NaN says that the evaluation failed, and then needs no constraints.
+            value: A number for each objective. NaN says that the evaluation failed, and needs no constraints.
             ineq, eq: The values of the constraints, as many each time. The point is feasible if
                 `ineq <= 0` and `abs(eq) <= eq_tol`.
         """
@@ -258,7 +279,7 @@ class Optimizer:
             return self._is_spent or search.has_ended
 
     @property
-    def result(self) -> Result:
-        """The `jaxes.Result` of the values so far. Its status is `RUNNING` until the search is `done`."""
+    def result(self) -> Any:
+        """The `jaxes.Result`, or `Front`, of the values so far; `RUNNING` until the search is `done`."""
         with self._searching() as search:
             return search.result(self._is_spent)

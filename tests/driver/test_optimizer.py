@@ -253,3 +253,40 @@ def test_a_process_that_is_killed_at_20_random_moments_loses_no_value(tmp_path):
     assert parent.returncode == 0 and len(told) >= 20
     result = jaxes.Optimizer(**CMA, checkpoint=path).result
     assert len(told) <= result.nfev <= len(told) + 20 and result.fun <= min(told.values())
+
+
+def trade_off(x):
+    return np.array([x @ x, (x - 1) @ (x - 1)])
+
+
+@pytest.mark.slow
+def test_with_several_objectives_and_one_out_it_is_minimize_multi():
+    settings = {"bounds": [(-2, 2)] * 3, "max_evals": 240, "objectives": 2}
+    opt = jaxes.Optimizer(**settings)
+    while not opt.done:
+        candidate = opt.ask()
+        opt.tell(candidate.id, trade_off(candidate.x))
+    whole = jaxes.minimize_multi(trade_off, jit=False, **settings)
+    assert (opt.result.nfev, opt.result.status) == (whole.nfev, whole.status)
+    np.testing.assert_allclose(opt.result.x, whole.x, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_front_is_true_with_many_out_constraints_failures_and_a_later_process(tmp_path):
+    settings = {"bounds": [(-2, 2)] * 2, "max_evals": 300, "objectives": 2, "maximize": True}
+    opt, rng = jaxes.Optimizer(**settings, checkpoint=tmp_path / "run"), np.random.default_rng(0)
+    out = [opt.ask() for _ in range(30)]
+    assert len(np.unique([candidate.x for candidate in out], axis=0)) == 30
+    with pytest.raises(TypeError, match="2 real numbers"):
+        opt.tell(0, 1.0)
+    opt.tell(out.pop().id, np.nan)
+    while not opt.done:
+        id, x = out.pop(rng.integers(len(out)))
+        opt.tell(id, -trade_off(x), ineq=0.3 - x[0])
+        out.append(opt.ask())
+    opt.add([1.0, 1.0], [-2, 0], ineq=-0.7)
+    front = jaxes.Optimizer(**settings, checkpoint=tmp_path / "run").result
+    np.testing.assert_array_equal(front.x, opt.result.x)
+    np.testing.assert_allclose(front.fun, [-trade_off(x) for x in front.x])
+    assert front.nfev == 272 and front.feasible.all() and front.x[:, 0].min() >= 0.3
+    assert [1, 1] in front.x.tolist() and front.hypervolume([-2, -2]) > 3

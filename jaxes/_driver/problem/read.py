@@ -62,7 +62,9 @@ def _read_method(method: Any, several_objectives: bool) -> Strategy | None:
         )
     name = layers(method)[-1].name
     if accepts(method, "objectives") and not several_objectives:
-        raise ValueError(f"{name} is for several objectives; use jaxes.minimize_multi.")
+        raise ValueError(
+            f"{name} is for several objectives; use jaxes.minimize_multi, or Optimizer(objectives=)."
+        )
     if several_objectives and not accepts(method, "objectives"):
         raise ValueError(f'{name} is for one objective; use jaxes.minimize, or pass "auto" or "nsga2".')
     return method

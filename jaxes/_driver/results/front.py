@@ -119,7 +119,8 @@ class Front(Outcome):
     @property
     def _is_constrained(self) -> bool:
         task = task_of(self.strategy)
-        return task.ineq is not None or task.eq is not None
+        violated = np.any((self.violation > 0) & (self.violation < np.inf))  # by values that were told
+        return bool(task.ineq is not None or task.eq is not None or violated)
 
     def _minimised(self, values: Any) -> np.ndarray:
         return np.asarray(values, float) * (-1 if self._maximize else 1)

@@ -79,7 +79,7 @@ class Journal:
         self.entries.append(entry)
 
     def _write(self, path: Path, entries: list[Entry], sizes: tuple[int, int] | None) -> None:
-        values = np.full((len(entries), 1 + sum(sizes or ())), np.nan)
+        values = np.full((len(entries), (self.setup["objectives"] or 1) + sum(sizes or ())), np.nan)
         for row, entry in zip(values, entries):
             row[: len(entry.values)] = entry.values
         arrays: dict[str, np.ndarray] = {
