@@ -61,6 +61,7 @@ def test_a_file_from_windows_and_numbers_with_exponents(tmp_path, capsys):
     assert (figures["successes"], figures["mean_evals"]) == (10, 6)
 
 
+@pytest.mark.slow
 def test_run_takes_several_objectives(capsys):
     assert main(["run", "nsga2", "zdt1", "--dim", "3", "--popsize", "8", "--max-evals", "800", "--json"]) == 0
     figures = json.loads(capsys.readouterr().out)

@@ -35,7 +35,9 @@ def _scratch(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "switching.md"))
+        pytest.param(
+            page, id=page.name, marks=[pytest.mark.slow] * (page.name not in ("README.md", "levels.md"))
+        )
         for page in PAGES
         if BLOCK.search(page.read_text())
     ],

@@ -109,6 +109,7 @@ def test_a_sound_method_passes_the_checks(kind):
 
 
 @both
+@pytest.mark.slow
 def test_five_members_are_enough_for_bounds_and_constraints(kind):
     def fun(x):
         return jnp.where(jnp.all(jnp.abs(x) <= 2), sphere(x - jnp.array([3.0, 0.0, 0.0])), -jnp.inf)
@@ -120,6 +121,7 @@ def test_five_members_are_enough_for_bounds_and_constraints(kind):
     np.testing.assert_allclose(result.mean, result.x, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_restarts_a_checkpoint_and_the_plots(tmp_path):
     def search(path, **changes):
         settings = {"restarts": "ipop", "max_evals": 9000, "history": jaxes.plot.record, "bounds": (-5, 5)}
@@ -161,6 +163,7 @@ def test_restarts_keep_the_budget_if_a_sample_is_not_of_the_popsize():
     assert (result.nfev, result.restarts) == (16 * 11 + 64, 1)
 
 
+@pytest.mark.slow
 def test_a_field_can_be_swept_and_compiles_once(compilations):
     def search(es):
         return es.mean(jaxes.run(es, sphere, start(es), 10)[0])

@@ -107,10 +107,10 @@ class Snapshot:
     def matches(self, other: "Snapshot") -> bool:
         """Whether the two are known to be equal."""
         same = len(self.held) == len(other.held) and all(map(operator.is_, self.held, other.held))
-        return self.is_whole and same and self.numbers == other.numbers
+        return self.is_whole and other.is_whole and same and self.numbers == other.numbers
 
 
 def _hides_some(thing: Any, names: set[str]) -> bool:
-    return isinstance(thing, set) or (
+    return (isinstance(thing, set) and bool(thing)) or (
         isinstance(thing, _CONTAINERS) and len(members(thing, names)) == _MOST_MEMBERS
     )

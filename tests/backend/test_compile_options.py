@@ -53,6 +53,7 @@ def test_only_a_few_small_local_searches_run_unoptimised(trials, rows, preset):
     assert shapes.workload(traced).preset(trials, shapes.is_local) == preset
 
 
+@pytest.mark.slow
 def test_a_sum_of_a_million_terms_in_float32_keeps_its_digits():
     def fun(x):
         return jnp.sum(jnp.cos(x) + 399.1)

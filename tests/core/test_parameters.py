@@ -136,6 +136,7 @@ def test_other_fixed_arrays_get_neither_the_old_program_nor_the_old_file(tmp_pat
         jaxes.load(tmp_path / "state", ES.init(KEY, model))
 
 
+@pytest.mark.slow
 def test_under_jit_fixed_arrays_must_be_known():
     model, es = picker(), jaxes.open_es(optimizer=optax.adam(0.1))
     found = jax.jit(lambda key: es.mean(jaxes.run(es, Picker.loss, es.init(key, model, 0.1), 100)[0]))(KEY)
@@ -144,6 +145,7 @@ def test_under_jit_fixed_arrays_must_be_known():
         jax.jit(lambda model: es.init(KEY, model))(model)
 
 
+@pytest.mark.slow
 def test_gradients_suit_each_librarys_update():
     def estimate(loss, x):
         return jax.jit(jaxes.value_and_grad(loss, sigma=0.1, popsize=64))(x, KEY)[1]

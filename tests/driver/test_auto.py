@@ -106,6 +106,7 @@ def test_no_sequence_of_values_leads_a_run_out_of_the_box_or_loses_the_best(cons
         assert jaxes.minimize(fun, np.zeros(DIM), 0.5, **settings).fun == np.nanmin(least)
 
 
+@pytest.mark.slow
 def test_the_search_along_the_axes_solves_a_rugged_separable_problem_with_integers_and_categories():
     space = {
         "n": jaxes.Integer(-8, 7, shape=8),
@@ -162,6 +163,7 @@ def test_a_checkpoint_goes_on_to_a_lower_target_in_trials_that_ended_in_differen
     assert np.all(later.nfev > 900 * DIM)
 
 
+@pytest.mark.slow
 def test_smooth_constraints_take_hundreds_of_evaluations_and_every_call_is_counted():
     problem, calls = problems.cec2006(7), []
     fun, ineq = jax.jit(problem.fun), jax.jit(problem.ineq)

@@ -41,6 +41,7 @@ def test_pbil_takes_a_space_of_bits_and_no_other():
         jaxes.minimize(jnp.sum, space=jaxes.Integer(0, 3), method="pbil")
 
 
+@pytest.mark.slow
 def test_auto_takes_a_linear_method_in_high_dimensions():
     result = jaxes.minimize(lambda x: x @ x, np.ones(5000), 0.01, max_evals=600)
     assert result.method == "cr-fm-nes"

@@ -35,6 +35,7 @@ class Watched:
         return self.function(self.points[-1])
 
 
+@pytest.mark.slow
 def test_the_box_case_and_a_changed_global_without_a_new_compilation(compilations, monkeypatch):
     result = jaxes.minimize(fun, **BOX, ineq=ineq)
     assert (result.success, result.feasible, result.violation, result.method) == (True, True, 0, "cma-es")
@@ -84,6 +85,7 @@ def test_plain_functions_stay_in_the_box_and_are_called_as_often_as_the_result_s
     assert all(max(ineq(x)) <= 0 for x in objective.points) == (method == "active-ma-es")
 
 
+@pytest.mark.slow
 def test_plain_constraints_beside_a_traced_objective_warn_raise_and_compile_once(compilations):
     def solve(constraints):
         with pytest.warns(UserWarning, match="JAX cannot trace ineq") as caught:
@@ -125,6 +127,7 @@ def test_an_executor_calls_the_constraints_and_a_forgiven_exception_is_a_violati
     assert threads == {"pool"}
 
 
+@pytest.mark.slow
 def test_a_constraint_that_traces_only_in_float32_decides_the_precision():
     def scanned(x):
         return jax.lax.scan(lambda total, item: (total - item, None), np.float32(1), x)[0]

@@ -82,6 +82,7 @@ def test_the_default_meets_an_equality_in_each_trial_and_maximizes():
     assert np.all(front.igd_plus(-two(np.linspace([0.5, -0.5], [1.5, 0.5]))) < 0.01)
 
 
+@pytest.mark.slow
 def test_the_default_returns_the_distinct_trade_offs_that_it_has_seen():
     seen = []
 

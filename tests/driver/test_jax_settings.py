@@ -40,6 +40,7 @@ def test_minimize_works_under_unusual_settings(settings, tmp_path):
     assert np.all(result.fun < 1e-6)
 
 
+@pytest.mark.slow
 def test_so_does_minimize_multi_with_a_key():
     def fun(x, key):
         return sphere(x), sphere(x - 1) + 0.01 * jax.random.uniform(key)

@@ -52,6 +52,7 @@ def test_infinities_change_their_meanings_and_a_checkpoint_keeps_its_sign(tmp_pa
         jaxes.minimize(hill, [0.0] * 3, checkpoint=tmp_path / "run", **settings | {"maximize": False})
 
 
+@pytest.mark.slow
 def test_run():
     es = jaxes.snes()
     state = es.init(jax.random.key(0), jnp.zeros(2))

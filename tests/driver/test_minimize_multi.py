@@ -32,6 +32,7 @@ def test_front_of_each_trial_and_its_checkpoint(tmp_path):
         front.hypervolume([1, 2, 3])
 
 
+@pytest.mark.slow
 def test_plain_python_with_categories_and_three_objectives():
     space, calls = {"kind": jaxes.Categorical(["a", "b", "bad", "c"]), "n": jaxes.Integer(0, 9)}, []
 

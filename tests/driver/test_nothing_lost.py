@@ -114,6 +114,7 @@ def test_a_function_that_needs_whole_populations_resumes(search):
         assert search(lambda xs: xs.reshape(6, 2)[:, 0], budget, vectorized=True, jit=False).nfev == budget
 
 
+@pytest.mark.slow
 def test_another_second_objective_is_refused(tmp_path):
     def front(weight):
         settings = {"max_evals": 200, "checkpoint": tmp_path / "run", "jit": False, "objectives": 2}
@@ -168,6 +169,7 @@ def test_a_full_disk_or_ctrl_c_in_the_last_save_loses_no_result(search, tmp_path
     chex.assert_trees_all_equal(search(sphere).state, unbroken.state)
 
 
+@pytest.mark.slow
 def test_a_path_that_another_process_uses_is_refused_until_that_is_killed(search, tmp_path):
     code = "import sys, pathlib, jaxes\n"
     code += "with jaxes._driver.storage.archive.locked(pathlib.Path(sys.argv[1])): input('x')"
@@ -228,6 +230,7 @@ def diverging(x):
 """
 
 
+@pytest.mark.slow
 def test_an_exception_that_cannot_be_unpickled_does_not_break_a_pool(tmp_path, monkeypatch):
     (tmp_path / "a_solver.py").write_text(SOLVER)
     monkeypatch.syspath_prepend(tmp_path)

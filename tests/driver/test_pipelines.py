@@ -97,6 +97,7 @@ def test_raw_values_hand_optax_the_true_gradient_and_sigma_follows_its_schedule(
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_a_population_drawn_in_slices_learns_as_one_that_is_held(monkeypatch):
     monkeypatch.setattr(smoothing, "HELD_NUMBERS", 42)  # slices of three rows
     es = jaxes.pgpe(popsize=10)
@@ -107,6 +108,7 @@ def test_a_population_drawn_in_slices_learns_as_one_that_is_held(monkeypatch):
     chex.assert_trees_all_close(sliced, held, rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_million_parameters_never_meet_a_whole_population():
     es = jaxes.open_es(popsize=1000)
     state = jax.eval_shape(

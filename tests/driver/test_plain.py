@@ -32,6 +32,7 @@ class Counted:
         return value
 
 
+@pytest.mark.slow
 def test_plain_python_takes_the_same_course_as_compiled_code():
     fun = Counted()
     plain = jaxes.minimize(fun, X0, jit=False, trials=3, target=1e-8, history=True)

@@ -51,7 +51,7 @@ def rows(x):
     return (np.stack(x, axis=-1) if isinstance(x, tuple) else x).reshape(-1, 2)
 
 
-@pytest.mark.parametrize("seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 4)) for s in SEEDS])
+@pytest.mark.parametrize("seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 2)) for s in SEEDS])
 def test_a_result_is_true_and_watching_changes_nothing(seed, tmp_path):
     case, calls, checks = drawn(seed), [], []
     single, space, plain = case["objectives"] == 1, SPACES.get(case["domain"]), case["plain"]

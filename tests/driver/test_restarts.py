@@ -64,6 +64,7 @@ def test_a_restart_that_settles_above_the_best_so_far_ends_early_and_a_better_on
     assert hopeless < good / 2
 
 
+@pytest.mark.slow
 def test_a_run_on_a_ridge_narrower_than_rounding_stops():
     """Schaffer's function has such ridges. Without the rule, a third of these runs creep on for ever."""
     problem = jaxes.problems.bbob(18, 5)

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 ES = jaxes.cma_es(popsize=8)
 
 
+@pytest.mark.slow
 def test_a_stopped_trial_stays_as_it_is_and_goes_on_for_a_lower_target():
     search = jax.jit(
         lambda state, target: jaxes.run(ES, sphere, state, 200, target=target, record=lambda s: s.state)
@@ -75,6 +76,7 @@ def test_the_refresh_stays_a_branch_under_nested_vmap():
     assert lines.index("cond[") < lines.index("cholesky")
 
 
+@pytest.mark.slow
 def test_a_traced_bad_start_is_a_status_of_its_trial_alone():
     search = jax.jit(
         jax.vmap(lambda s: jaxes.run(ES, sphere, ES.init(jax.random.key(0), jnp.ones(3), s), 20)[0])

@@ -41,12 +41,14 @@ def test_a_trial_does_not_depend_on_its_company(small_blocks):
     assert len(np.unique(many.fun)) == 64
 
 
+@pytest.mark.slow
 def test_bits_do_not_depend_on_the_clock(small_blocks, monkeypatch):
     usual = search(64)
     monkeypatch.setattr(jaxes._driver.execute.scheduler, "_CHUNK_SECONDS", 1e-4)
     chex.assert_trees_all_equal(search(64).state, usual.state)
 
 
+@pytest.mark.slow
 def test_finished_trials_stop_costing(small_blocks):
     def fun(x):  # the side on which a trial starts decides how far it has to converge
         return jnp.where(x[0] > 0, 1e-45, 1e30) * jnp.max(jnp.abs(x[1:]))
@@ -70,6 +72,7 @@ def test_trials_that_never_began_are_reported(small_blocks):
 
 @pytest.mark.timeout(180)
 @pytest.mark.parametrize("solves", [False, True])
+@pytest.mark.slow
 def test_threads_do_not_deadlock_on_decompositions(solves, monkeypatch):
     monkeypatch.setattr(compiled, "_on_accelerator", lambda: False)
     monkeypatch.setattr(compiled, "core_count", lambda: 2)

@@ -132,6 +132,7 @@ def test_a_minimum_in_tiny_units(settings):
     assert result.success and result.fun < 1e-12
 
 
+@pytest.mark.slow
 def test_a_run_that_converged_does_not_vouch_for_a_later_point():
     def fun(b):
         return sphere(b[0] * jnp.exp(b[1] / (np.arange(50, 126, 5) + b[2])) - MGH10)
@@ -141,6 +142,7 @@ def test_a_run_that_converged_does_not_vouch_for_a_later_point():
     assert np.array_equal(result.success, np.isin(result.status, CONVERGED))
 
 
+@pytest.mark.slow
 def test_success_within_a_budget_has_the_status_of_the_run_that_converged():
     result = plainly(lambda x: 1 + np.sum((x - 1) ** 2), [3.0, 3.0], max_evals=2000)
     assert result.success and result.status in CONVERGED and result.message.startswith("Converged")

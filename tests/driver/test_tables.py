@@ -121,6 +121,7 @@ def test_each_coordinate_has_a_column_of_its_own():
     assert columns == {"x['a']['b']": 2, "x['a.b']": 1, "x['m'][0, 0]": 3, "x['m'][0, 1]": 4}
 
 
+@pytest.mark.slow
 def test_a_front_has_a_row_for_each_point():
     settings = {"method": jaxes.nsga2(popsize=4), "trials": 2, "max_evals": 20}
     front = jaxes.minimize_multi(lambda x: (x @ x, x[0]), [0.0, 0.0], **settings)

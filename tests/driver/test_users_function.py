@@ -102,6 +102,7 @@ def test_run_refuses_what_it_cannot_compile_truly():
         jaxes.run(es, lambda x, t: sphere(t - x), state, args=(np.array([17 * 10**11, 5]),))
 
 
+@pytest.mark.slow
 def test_run_sees_a_constraint_as_it_is_now():
     wall = [1.0]
     es = jaxes.with_constraints(jaxes.cma_es(), ineq=lambda x: wall[0] - x[0])

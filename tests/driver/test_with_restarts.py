@@ -16,6 +16,7 @@ def anywhere(key):
     return jax.random.uniform(key, (2,), minval=-5, maxval=5)
 
 
+@pytest.mark.slow
 def test_rastrigin_is_solved_from_random_starts_where_one_run_is_not_enough():
     def solved(es):
         def search(key):
@@ -32,6 +33,7 @@ def test_rastrigin_is_solved_from_random_starts_where_one_run_is_not_enough():
     assert share < 0.5 and restarts == 0
 
 
+@pytest.mark.slow
 def test_a_stop_of_tell_ends_runs_and_each_begins_as_the_first_did_with_other_numbers():
     es = jaxes.with_restarts(jaxes.snes())
     state, firsts = es.init(jax.random.key(0), jnp.full(2, 3.0), 0.5), []

@@ -35,6 +35,7 @@ def processes_in(folder):
     return [int(path.name) for path in folder.iterdir()]
 
 
+@pytest.mark.slow
 def test_a_death_costs_one_point_and_no_worker_outlives_the_call(tmp_path):
     centres = jaxes.per_trial(np.array([[0.0, 1.0], [2.0, 3.0]]))
     settings, seen = SMALL | {"args": (centres, 2.0), "maximize": True}, []

@@ -6,6 +6,7 @@ from jaxes.papers import _coco, _ma_es_ablations
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_a_runtime_distribution_is_measured_and_drawn(tmp_path):
     (report,) = jaxes.papers.reproduce("ma-es/figure14", only="M = 3", trials=2, out=tmp_path)
     measured = report.rows[0].measured

@@ -14,6 +14,7 @@ def test_momentum_saves_the_published_evaluations():
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_the_lens_evolves_as_the_slides_say(tmp_path):
     (report,) = reproduce("ma-es/lens", only="SA-MA-ES", trials=3, out=tmp_path)
     assert len(report.claims) == 4

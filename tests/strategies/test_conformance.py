@@ -34,6 +34,8 @@ WRAPPED = {
     "with-spread-limits": ("cma-es", lambda es: jaxes.with_spread_limits(es, 1e-5, {"w": 0.6, "b": None})),
 }
 
+SLOW = RELATIVES | WRAPPED.keys() - {"with-bounds"}
+
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
@@ -72,7 +74,7 @@ _case = functools.cache(Case)
 @pytest.fixture(
     scope="module",
     params=[
-        pytest.param(name, marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name in RELATIVES)])
+        pytest.param(name, marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name in SLOW)])
         for name in [*jaxes.methods(), *WRAPPED]
     ],
 )

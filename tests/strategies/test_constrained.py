@@ -137,6 +137,7 @@ def test_repair_finds_the_hexagon_only_with_back_calculation():
     assert ablated.success.sum() <= 2
 
 
+@pytest.mark.slow
 def test_the_evolved_inverse_and_differences_find_the_octahedron():
     problem = problems.thomson(6)
     method = jaxes.repair_ma_es(inverse="evolved", jacobian="differences")

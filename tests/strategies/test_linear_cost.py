@@ -28,6 +28,7 @@ def test_counts_on_the_ellipsoid(name, dim, expected):
     assert result.nfev.mean() == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.slow
 def test_cr_fm_nes_stays_finite_on_a_slope_and_travels_far():
     es = jaxes.cr_fm_nes()
     first = es.init(jax.random.key(0), np.full(10, 1e6), 1e-6)

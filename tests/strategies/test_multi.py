@@ -92,6 +92,7 @@ def test_margin_reaches_the_front_of_dslotz():
     assert np.all((volumes > 23.5) & (volumes < 23.6352))
 
 
+@pytest.mark.slow
 def test_long_float32_run_stays_finite_and_its_points_give_their_values():
     problem = jaxes.problems.ds_int(4)
     with jax.enable_x64(False):
@@ -103,6 +104,7 @@ def test_long_float32_run_stays_finite_and_its_points_give_their_values():
     assert all(np.all(np.isfinite(leaf)) for leaf in jax.tree.leaves(front.state.model))
 
 
+@pytest.mark.slow
 def test_nsga2_spreads_over_the_front_of_zdt1():
     front = jaxes.minimize_multi(
         **jaxes.problems.zdt1(10).arguments, method=jaxes.nsga2(popsize=41), max_evals=10_000

@@ -35,6 +35,7 @@ def test_g07_is_solved_at_the_usual_cost_in_any_units(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_equalities_use_their_slack():
     problem = problems.cec2006(5)  # its minimum is 1.4e-3 below that without slack
     assert jaxes.minimize(**problem.arguments, trials=4, max_evals=10_000, restarts=False).success.all()

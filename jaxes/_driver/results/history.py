@@ -24,7 +24,7 @@ class History(dict[str, Any]):
     _sign = 1  # on `fun`, to give what was minimised
 
     @classmethod
-    def _of(cls, table: dict[str, Any], maximize: bool) -> "History":
+    def _of(cls, table: dict[str, Any], maximize: bool = False) -> "History":
         """From a table of the log."""
         record = table.get("record")
         present = {name: value for name, value in table.items() if value is not None}
