@@ -1,5 +1,11 @@
+import gc
+
 import jax
 import pytest
+
+# Most of the time goes into tracing and lowering, which make many small objects and note pytest's deep stack.
+gc.set_threshold(20_000)
+jax.config.update("jax_traceback_in_locations_limit", 1)
 
 
 @pytest.fixture(autouse=True)

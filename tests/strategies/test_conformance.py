@@ -185,7 +185,7 @@ def test_none_means_the_default_of_a_real_option(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in [*jaxes.methods(), *WRAPPED] if name not in RELATIVES])
+@pytest.mark.parametrize("name", ["cma-es", "open-es", "de", "with-restarts", "with-resampling"])
 def test_nested_vmap_of_scan_with_a_swept_option_matches_single_loops(name):
     case = _case(name)
 

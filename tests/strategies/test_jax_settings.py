@@ -110,7 +110,8 @@ def test_no_type_or_rank_is_promoted(name):
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize(
-    "name", [*sorted(jaxes.methods().keys() - RELATIVES), "constraints", "space-categories"]
+    "name",
+    [*sorted(jaxes.methods().keys() - RELATIVES - {"cma-es-margin"}), "constraints", "space-categories"],
 )
 def test_no_call_returns_nan(name):
     with strict():

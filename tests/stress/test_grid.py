@@ -33,14 +33,14 @@ EXEMPT = {
 REAL = ("continuous", "mixed", "constrained")  # one objective of real numbers
 
 
-def methods(*kinds, usual=USUAL):
+def methods(*kinds, usual=USUAL, dtypes=("float32", "float64")):
     """Parametrise a test by the methods of these kinds, or of all, and by the dtype."""
     names = [name for name in jaxes.methods() if not kinds or kind_of(name) in kinds]
 
     def marks(*run):  # the tests of a method run in one process, to share its compilation
         return [pytest.mark.xdist_group("-".join(run)), *([] if run in usual else [pytest.mark.slow])]
 
-    runs = [(name, dtype) for name in names for dtype in ("float32", "float64")]
+    runs = [(name, dtype) for name in names for dtype in dtypes]
     return pytest.mark.parametrize(("name", "dtype"), [pytest.param(*run, marks=marks(*run)) for run in runs])
 
 
@@ -189,14 +189,15 @@ def test_the_units_do_not_change_the_count(name, dtype):
         assert [count(unit, target) for unit in units] == pytest.approx([count(1, target)] * 2, rel=0.15)
 
 
-@methods("continuous", usual={("cma-es", "float32")})
+# Each shape is another compilation, so these two take only the precision in which more goes wrong.
+@methods("continuous", usual={("cma-es", "float32")}, dtypes=["float32"])
 @pytest.mark.parametrize("dim", [1, 2])
 def test_one_or_two_dimensions(name, dtype, dim):
     for one in check_solved(name, dtype, Case(), dim=dim):
         assert one.best[0]["x"].shape == ((), (2,))[dim - 1]
 
 
-@methods("continuous", usual=())
+@methods("continuous", usual=(), dtypes=["float32"])
 @pytest.mark.parametrize(("popsize", "dim"), [(2, 10), (3, 10), (2000, 5)])
 def test_a_tiny_or_huge_population(name, dtype, popsize, dim):
     if not hasattr(make(name, dim), "popsize"):

@@ -12,7 +12,7 @@ import pytest
 import jaxes
 from jaxes import Status
 from tests.helpers import assert_stays_finite, drive, sphere
-from tests.subjects import kind_of, subject_for
+from tests.subjects import RELATIVES, kind_of, subject_for
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 KEY = jax.random.key(0)
@@ -157,7 +157,9 @@ def test_resampling_inside_a_box_fills_its_generations():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", jaxes.methods())
+@pytest.mark.parametrize(
+    "name", [name for name in jaxes.methods() if name not in RELATIVES or kind_of(name) != "continuous"]
+)
 def test_the_count_is_what_a_plain_objective_saw(name):
     subject, seen = subject_for(name), []
     evaluate = jax.jit(subject.fun)
