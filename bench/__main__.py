@@ -34,6 +34,7 @@ def main() -> None:
         _clock.keep_to_one_core()
     from bench import _parts, _report, _results  # only now, since they count the cores
 
+    setting = _report.setting()  # first, so that a missing peer costs no measurement
     flags.out.mkdir(parents=True, exist_ok=True)
     _results.prepare_environment(flags.out)
     if flags.part in STUDIES:
@@ -47,7 +48,7 @@ def main() -> None:
             flags.out / ("cpu-time.json" if flags.cpu_time else "wall.json"), flags.again
         )
         text = (_parts.aims if flags.part == "aims" else _parts.grid)(results, flags)
-    text = f"{text}\n\n{_report.setting()}\n"
+    text = f"{text}\n\n{setting}\n"
     (flags.out / f"{flags.part}.md").write_text(text)
     print(text)
     if flags.into:
