@@ -11,7 +11,7 @@ import pytest
 import jaxes
 from jaxes import per_trial
 from jaxes._core.per_trial import of_trial
-from jaxes._driver.execute import compiled
+from jaxes._driver.execute import campaign, compiled
 from tests.helpers import sphere
 from tests.subjects import subject_for
 
@@ -216,3 +216,13 @@ def test_every_numeric_option_can_be_swept(name):
             continue
         if not deeper and getattr(plain[1], key.name) == 0.45:
             assert of_trial(make(**{key.name: per_trial([0.3, 0.45])}), 1) == plain[1], key.name
+
+
+@pytest.mark.slow
+def test_trials_that_wait_for_a_later_group_find_the_same(monkeypatch):
+    together = search(max_evals=400)
+    monkeypatch.setattr(campaign, "_GROUP_BYTES", 0)
+    monkeypatch.setattr(campaign, "_LEAST_GROUP", 5)
+    chex.assert_trees_all_equal(
+        *((r.x, r.nfev, r.restarts, r.status) for r in (together, search(max_evals=400)))
+    )

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxes._backend.memory import tree_bytes
 from jaxes._core import count
 from jaxes._core.state import State
 from jaxes._core.status import Status
@@ -28,6 +29,8 @@ from jaxes._driver.results.outcome import result_of
 from jaxes._driver.results.points import Evaluations, PointLog
 from jaxes._driver.results.totals import Totals, feasible_value, no_findings, with_runs
 from jaxes._driver.rows import put, take
+
+_GROUP_BYTES, _LEAST_GROUP = 2**27, 4096  # of the states in one group; and the trials that it may always have
 
 
 @jax.tree_util.register_dataclass
@@ -87,6 +90,9 @@ class Campaign:
         return first_states(starts, runner.strategy, lanes, trials, accounts.runs[trials], run, best)
 
     def _open(self, trials: np.ndarray, run: RunSpec, accounts: Accounts, earlier: Totals | None) -> None:
+        if earlier is not None:  # the others wait for a later group, since a local search's state is large
+            state = self.runner(run.kind[trials[0]], run.doublings[trials[0]]).shapes.state
+            trials = trials[: max(_LEAST_GROUP, _GROUP_BYTES // tree_bytes(state))]
         run = take(run, trials)
         states = self._first_states(trials, run, accounts, earlier)
         schedule = Schedule.of(states, self._budgets(trials, run.limit, earlier))
