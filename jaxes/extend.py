@@ -46,6 +46,8 @@ class Method:
       `tell(xs=)`. A method whose noise is None does not need it.
     - `refresh(self, model)` does the costly part of learning, such as a decomposition, once in
       `period(self, dim)` generations. In between it costs nothing, under `vmap` too.
+    - `rows_wanted(self, model)` says how many of the first rows of the next sample are to be evaluated.
+    - `is_spent(self, model)` ends a run with the status MAX_EVALS, for a method with a budget of its own.
     """
 
     def __init_subclass__(cls, **keywords: Any) -> None:

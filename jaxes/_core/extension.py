@@ -15,7 +15,7 @@ from jaxes._backend.tracing import is_key
 from jaxes._core import options
 from jaxes._core.generation import full_precision, least_spread
 from jaxes._core.layout import Layout
-from jaxes._core.method import Method, Sample
+from jaxes._core.method import Finishes, Method, Sample
 from jaxes._core.start import typed_key
 
 _TRACING = (
@@ -65,11 +65,12 @@ def with_fields(kind: type, fields: dict[str, Any]) -> Any:
     return instance
 
 
-class Extension(Method):
+class Extension(Method, Finishes):
     """Its options are the fields of the user's class, and `_class`."""
 
     accepts: ClassVar[tuple[str, ...]] = ()
     takes_every_update = True
+    is_local = False
 
     def __init__(self, layout: Layout, /, _class: type, _edition: Any = None, **fields: Any) -> None:
         super().__init__(layout)
@@ -160,9 +161,20 @@ class Extension(Method):
 
     def sample(self, model: Any, key: Array) -> Sample:
         points, noise = self._pair("sample", "points, noise", model, key)
-        return Sample(
-            self._shaped("sample", "points", points, self.size, self.dim), self._arrays("sample", noise)
-        )
+        points = self._shaped("sample", "points", points, self.size, self.dim)
+        active = jnp.arange(self.size) < self.cost(model) if hasattr(self.own, "rows_wanted") else None
+        return Sample(points, self._arrays("sample", noise), active)
+
+    def cost(self, model: Any) -> Array | int:
+        if not hasattr(self.own, "rows_wanted"):
+            return self.size
+        rows = self._shaped("rows_wanted", "a number", self._call("rows_wanted", model))
+        return jnp.clip(rows, 1, self.size).astype(jnp.int32)
+
+    def finished(self, model: Any) -> Array | None:
+        if not hasattr(self.own, "is_spent"):
+            return None
+        return self._shaped("is_spent", "a flag", self._call("is_spent", model)) != 0
 
     def inject(self, model: Any, sample: Sample, points: Array, edited: Array) -> Sample:
         points, noise = jnp.where(edited[:, None], points, sample.points), sample.noise
@@ -232,7 +244,7 @@ class Extension(Method):
     def rehearse(self) -> Any:
         """What all of its members return. A trace of this changes with any edit that matters."""
         model, sample = self._first_sample()
-        found = [self.update(model, sample, sample.points[:, 0]), self._moments(model)]
+        found = [self.update(model, sample, sample.points[:, 0]), self._moments(model), self.finished(model)]
         if hasattr(self.own, "inject"):
             found.append(self.inject(model, sample, sample.points, jnp.ones(self.size, bool)))
         if hasattr(self.own, "move"):

@@ -202,6 +202,8 @@ class KeepsFront(abc.ABC):
 class Finishes(abc.ABC):
     """A method that ends a run by itself, as a local search does."""
 
+    is_local: ClassVar[bool] = True  # if not, what ends its run is a budget of its own
+
     @abc.abstractmethod
-    def finished(self, model: Any) -> Array:
-        """Whether it has nothing left to try."""
+    def finished(self, model: Any) -> Array | None:
+        """Whether it has nothing left to try; None if that never happens."""

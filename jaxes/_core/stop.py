@@ -13,7 +13,7 @@ from jaxes._core.method import Method
 from jaxes._core.options import LIMITS, number
 from jaxes._core.state import State, StopState
 from jaxes._core.status import Status
-from jaxes._core.wrapper import has_finished
+from jaxes._core.wrapper import has_finished, is_local
 
 # A restart ends once its values vary by this share of their distance from the best of the earlier runs.
 _HOPELESS = 1e-2
@@ -223,8 +223,8 @@ def judge(method: Method, state: State, rules: Rules) -> State:
             verdicts.append((feasible & (best.value <= method.constant(rules.target)), Status.TARGET))
         verdicts += [] if method.stopping.restarts else _convergence(method, state, rules)
     verdicts.append((state.fault != 0, state.fault))
-    if (finished := has_finished(method, state.model)) is not None:
-        verdicts.append((finished, Status.STAGNATION))
+    if not method.stopping.restarts and (finished := has_finished(method, state.model)) is not None:
+        verdicts.append((finished, Status.STAGNATION if is_local(method) else Status.MAX_EVALS))
     if rules.budget is not None:
         spent = count.exceeds(count.add(state.evaluations, method.cost(state.model)), rules.budget)
         verdicts.append((spent | (state.generation >= LIMITS["generations"]), Status.MAX_EVALS))

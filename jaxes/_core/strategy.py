@@ -19,7 +19,7 @@ from jaxes._core.gaussian import restrained
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method
 from jaxes._core.options import flag
-from jaxes._core.per_trial import check_shared, filled, of_trial, rows_in, shared
+from jaxes._core.per_trial import check_shared, filled, of_trial, per_trial, rows_in, shared
 from jaxes._core.reachable import Snapshot
 from jaxes._core.start import read_key, read_mean, read_sigma, read_start
 from jaxes._core.state import Pending, State
@@ -235,6 +235,15 @@ def with_stop(strategy: Strategy, stop: Any) -> Strategy:
     """The strategy, in which a `Stop` of the caller's takes the place of the rules that end its runs."""
     is_given = isinstance(stop, Stop) and accepts(strategy, "stop")
     return with_options(strategy, **vars(stop), usual_rules=False) if is_given else strategy
+
+
+def with_max_evals(strategy: Strategy, max_evals: Any) -> Strategy:
+    """The strategy with a search's `max_evals`, if it plans by that. A checkpoint allows it to change."""
+    if max_evals is None or "_max_evals" not in layers(strategy)[-1]._numeric:
+        return strategy
+    return with_options(
+        strategy, _max_evals=per_trial(1.0 * max_evals) if np.ndim(max_evals) else 1.0 * max_evals
+    )
 
 
 def restarts_in(strategy: Strategy, state: State) -> Any:

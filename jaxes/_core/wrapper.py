@@ -121,7 +121,8 @@ def front_of(method: Any, model: Any) -> tuple[Array, Array, Array | None]:
 
 def is_local(method: Method) -> bool:
     """Whether it is a local search, which `Finishes` after some hundred steps."""
-    return isinstance(innermost(method), Finishes)
+    core = innermost(method)
+    return isinstance(core, Finishes) and core.is_local
 
 
 def has_finished(method: Method, model: Any) -> Array | None:

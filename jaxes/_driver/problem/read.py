@@ -20,7 +20,7 @@ from jaxes._core.constraints import DEFAULT_EQ_TOL, function_option
 from jaxes._core.per_trial import count_trials, marks, of_trial
 from jaxes._core.space import read_space
 from jaxes._core.stop import Rules
-from jaxes._core.strategy import Strategy, accepts, layers, renewed, task_of, with_stop
+from jaxes._core.strategy import Strategy, accepts, layers, renewed, task_of, with_max_evals, with_stop
 from jaxes._core.task import KINDS, Task
 from jaxes._driver.policy.auto import Facts, choose_policy, is_auto, main_method
 from jaxes._driver.policy.policy import Policy
@@ -191,6 +191,7 @@ class _Reader:
         self.first_release = first_release
         self.named = _read_method(given.method, given.several_objectives)
         self.named = self.named and with_stop(self.named, given.stop)
+        self.named = self.named and with_max_evals(self.named, _read_max_evals(given.max_evals))
         self.task = _read_task(given, self.named)
         self.history = given.history if callable(given.history) else options.flag("history", given.history)
         self.args = Args(given.args)
