@@ -145,7 +145,7 @@ def with_spread_limits(strategy: Strategy, floor: Any = None, ceiling: Any = Non
 
     A covariance matrix can also collapse across the coordinates. So a method for real numbers that learns
     one begins again, at its mean and spread, when some axis is shorter than about 1% of the floor; one for
-    mixed spaces does so only when it would break down. The members of `de`, `pso` and `ga` are stretched to
+    mixed spaces does so only when it would break down. The members of a method like `de` are stretched to
     twice the floor, or half the ceiling, when they pass a limit, and then evaluated again. Discrete and fixed
     variables are left alone. A method that remembers values still needs `forget_best` after a change.
 

@@ -8,6 +8,7 @@ import functools
 import re
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -38,11 +39,11 @@ def chosen_problem(x, index):
     return jnp.stack([fun(x, jnp) for fun in PROBLEMS.values()])[index]
 
 
-def ours(method, problem):
+def ours(method, problem, spare=0):
     settings = {"bounds": [BOX] * DIM, "trials": SEEDS, "max_evals": 6000, "stop": False}
     index = jnp.asarray(list(PROBLEMS).index(problem))
     result = jaxes.minimize(chosen_problem, method=method, args=(index,), **settings)
-    assert np.all(result.nfev == 6000)
+    assert np.all((result.nfev <= 6000) & (result.nfev >= 6000 - spare))
     return result.fun
 
 
@@ -87,6 +88,17 @@ def pagmos(topology, problem):
     return np.array([search(seed) for seed in range(SEEDS)])
 
 
+def minions(problem):
+    import minionpy
+
+    def search(seed):
+        options = {"population_size": 18 * DIM, "bound_strategy": "reflect-random", "x_tol": 0.0}
+        fun = lambda xs: PROBLEMS[problem](np.array(xs), np).tolist()  # noqa: E731
+        return minionpy.LSHADE(fun, [BOX] * DIM, maxevals=6000, seed=seed, options=options).optimize().fun
+
+    return np.array([search(seed) for seed in range(SEEDS)])
+
+
 def p_value(label, found, expected):
     p = scipy.stats.mannwhitneyu(found, expected).pvalue
     print(f"\n{label}: {np.median(np.log10(found)):.2f} / {np.median(np.log10(expected)):.2f} (p = {p:.2g})")
@@ -109,6 +121,39 @@ def test_de_matches_scipy(variant, problem):
 def test_pso_matches_pagmo(topology, problem):
     found = ours(jaxes.pso(topology=topology), problem)
     assert p_value(f"pso {topology} {problem}", found, pagmos(topology, problem)) > LEAST_P
+
+
+@pytest.mark.parametrize(("method", "problem"), comparisons("l-shade"))
+def test_l_shade_matches_minionpy(method, problem):
+    found = ours(method, problem, spare=3)  # its last generation has four points
+    assert p_value(f"{method} {problem}", found, minions(problem)) > LEAST_P
+
+
+def test_l_shade_shrinks_over_its_budget_and_ends_there():
+    es, sizes = jaxes.l_shade(popsize=20, budget=200), []
+    state = es.init(jax.random.key(0), np.ones(3))
+    while not es.status(state):
+        xs, pending = es.ask(state)
+        assert pending.active.sum() == np.round(20 - 16 * sum(sizes) / 200)
+        sizes.append(int(pending.active.sum()))
+        state = es.tell(pending, np.where(pending.active, np.sum(np.square(xs), axis=1), -1))
+    assert es.status(state) == jaxes.Status.MAX_EVALS
+    assert 196 < es.evaluations(state) == sum(sizes) <= 200
+    assert es.best(state)[1] >= 0
+
+
+@pytest.mark.slow
+def test_l_shade_takes_the_max_evals_of_each_trial_and_follows_a_raised_one(tmp_path):
+    search = functools.partial(jaxes.minimize, lambda x: jnp.sum(x**2), np.ones(3))
+    budgets = jaxes.per_trial(np.array([300, 900]))
+    own = search(method=jaxes.l_shade(budget=budgets))
+    taken = search(method="l-shade", max_evals=budgets, checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(own.x, taken.x)
+    more = search(
+        method="l-shade", max_evals=jaxes.per_trial(np.array([2000] * 2)), checkpoint=tmp_path / "run"
+    )
+    assert np.all(more.nfev > 1996)
+    assert np.all(more.fun < taken.fun)
 
 
 @pytest.mark.parametrize("path", sorted(Path(classic.__file__).parent.glob("*.py")), ids=lambda p: p.stem)

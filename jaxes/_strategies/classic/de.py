@@ -11,19 +11,6 @@ from jaxes._strategies.classic import _population as population
 from jaxes._strategies.classic._population import Population
 
 _DITHER = (0.5, 1.0)
-_LARGEST_POPSIZE = 10**6  # of any method
-
-
-def others(draws: Array) -> list[Array]:
-    """For each column of uniform draws, a member for each row. Those of a row differ, and none is its own."""
-    size = len(draws)
-    taken = [jnp.arange(size, dtype=jnp.int32)]
-    for column in draws.T:
-        index = population.below(column, size - len(taken))
-        for gap in jnp.sort(jnp.stack(taken), axis=0):  # count among the members that are left
-            index += index >= gap
-        taken.append(index)
-    return taken[1:]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,7 +22,7 @@ class DifferentialEvolution(extend.Method):
 
     def size(self, dim: int) -> int:
         population.refuse_sweeps(self)
-        return self.popsize or min(15 * dim, _LARGEST_POPSIZE)
+        return self.popsize or min(15 * dim, population.LARGEST_SIZE)
 
     def init(self, key: Array, mean: Array, sigma: Array) -> Population:
         return population.first(key, self.size(len(mean)), mean, sigma)
@@ -47,10 +34,10 @@ class DifferentialEvolution(extend.Method):
 
         low, high = self.mutation if isinstance(self.mutation, tuple) else (self.mutation,) * 2
         factor = low + (high - low) * dither[0]  # one F for the generation
-        a, b, c = others(partners)
+        a, b, c = population.others(partners, [size] * 3)
         base = x[jnp.argmin(model.values)] if self.variant == "best/1" else x[c]
         mutants = base + factor * (x[a] - x[b])
-        crossed = (coins < self.crossover_rate) | (jnp.arange(dim) == population.below(forced, dim)[:, None])
+        crossed = population.crossed(coins, forced, self.crossover_rate)
         return jnp.where(crossed & model.evaluated, mutants, x), None
 
     def update(self, model: Population, points: Array, noise: None, fitness: Array) -> Population:
