@@ -18,6 +18,7 @@ from jaxes._driver.run import run
 from jaxes._driver.storage.states import load, save
 from jaxes._strategies.classic.de import de
 from jaxes._strategies.classic.ga import ga
+from jaxes._strategies.classic.l_shade import l_shade
 from jaxes._strategies.classic.pso import pso
 from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
@@ -98,6 +99,7 @@ __all__ = [
     "extend",
     "fm_nes",
     "ga",
+    "l_shade",
     "lm_ma_es",
     "load",
     "ma_es",

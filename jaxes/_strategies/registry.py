@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from jaxes._core.strategy import Strategy
 from jaxes._strategies.classic.de import de
 from jaxes._strategies.classic.ga import ga
+from jaxes._strategies.classic.l_shade import l_shade
 from jaxes._strategies.classic.pso import pso
 from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
@@ -95,6 +96,7 @@ _LINES: list[tuple[Callable[..., Strategy], str, str, str]] = [
     (cem, "continuous", "O(n d)", "Rubinstein 1999, Pinneri et al. 2020"),
     (mppi, "continuous", "O(n d)", "Williams et al. 2017"),
     (de, "continuous", "O(n d)", "Storn and Price 1997"),
+    (l_shade, "continuous", "O(n d)", "Tanabe and Fukunaga 2014"),
     (pso, "continuous", "O(n d)", "Clerc and Kennedy 2002"),
     (ga, "continuous", "O(n d)", "Eshelman and Schaffer 1993"),
 ]

@@ -35,6 +35,6 @@ RELATIVES = {
     *("xnes", "snes", "dx-nes-ic", "fm-nes", "sep-cma-es", "vd-cma", "dd-cma-es", "cholesky-cma-es"),
     *("one-plus-one-cma-es", "rank-mu-cma-es", "map-igo", "map-cma", "sa-es", "sa-ma-es", "cmsa-es"),
     *("lm-ma-es", "cma-es-im", "cat-cma-margin", "mo-cma-es", "eps-mag-es", "active-ma-es", "repair-ma-es"),
-    *("pgpe", "pso", "ga", "nsga3", "mo-hybrid"),
+    *("pgpe", "l-shade", "pso", "ga", "nsga3", "mo-hybrid"),
     *("ars", "cem", "mppi", "with-spread-limits"),
 }
