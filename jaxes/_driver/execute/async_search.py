@@ -20,8 +20,10 @@ from jaxes._core.status import Status
 from jaxes._core.strategy import accepts
 from jaxes._driver.execute.async_runs import AsyncRun, PooledRows, Row, WholeSamples
 from jaxes._driver.execute.launch import first_states
+from jaxes._driver.execute.repeats import skips_repeats
 from jaxes._driver.execute.runners import Runner
 from jaxes._driver.policy.policy import MOST_DOUBLINGS, PORTFOLIO, Accounts, Kind, Policy, RunSpec
+from jaxes._driver.problem.known import as_seen
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.starts import restart_uniforms
 from jaxes._driver.results.outcome import result_of
@@ -60,7 +62,7 @@ class AsyncSearch:
         sizes = [0 if part is None else part.size for part in (task.ineq, task.eq)]
         self.is_equality = np.repeat([False, True], sizes)
         self.limits = np.where(self.is_equality, task.eq_tol or 0, 0).astype(self.dtype)
-        self.skips_repeats = auto and not problem.objective.calling.has_key
+        self.skips_repeats = skips_repeats(problem, auto)
 
         self.accounts, self.runs = Accounts(*np.zeros((4, 1), np.int64)), 0
         self.start = self.starts.means(problem.setup.strategy, _TRIAL, _TRIAL, scatter=False)[0]
@@ -164,8 +166,7 @@ class AsyncSearch:
                 self._open_next()
 
     def _rounded(self, point: np.ndarray) -> np.ndarray:
-        """The same for all flat points that the user sees as one. Adding 0 turns -0 into 0."""
-        return np.where(self.discrete, np.ceil(point - 0.5), point) + 0
+        return as_seen(point, self.discrete)
 
     def _key(self, point: np.ndarray) -> bytes:
         return self._rounded(point).tobytes()

@@ -159,12 +159,16 @@ class Campaign:
         if not done.all():
             raise TimeUp
 
+    def _goes_on(self, totals: Totals) -> np.ndarray:
+        goes_on, known = self.policy.goes_on(totals.findings), self.problem.known
+        return goes_on if known is None else goes_on & ~known.has_given_up
+
     def _restart(self) -> bool:
         """Open the next group, that of the first kind and the smallest population, if any trial goes on."""
         if self.policy.is_one_run:
             return False
         setup, group, totals = self.problem.setup, self.group, self.totals()
-        if not (going := self.policy.goes_on(totals.findings)).any():
+        if not (going := self._goes_on(totals)).any():
             return False
         accounts, used = jax.tree.map(np.copy, self.accounts), count.decode(group.schedule.states.evaluations)
         put(accounts, group.trials, take(accounts, group.trials).booked(group.large, used))
@@ -239,6 +243,6 @@ class Campaign:
         restarts = self.accounts.runs - 1
         restarts[self.group.trials] += 1
         restarts = np.maximum(restarts, 0)  # a trial may wait for its first run
-        goes_on = self.policy.goes_on(totals.findings)
+        goes_on = self._goes_on(totals)
         history, points = self.log and self.log.table(), None if self.points is None else self.points.rows
         return result_of(self.problem, totals, goes_on, halt, restarts, history, points)

@@ -82,6 +82,10 @@ class Evaluator(abc.ABC):
         """A context, during which it may compile `advance` for blocks of these shapes."""
         return contextlib.nullcontext()
 
+    def commit(self) -> None:
+        """Called once the scheduler has taken up what every `advance` so far has returned."""
+        return None
+
     @abc.abstractmethod
     def advance(self, states: State, inputs: Inputs, steps: int) -> tuple[State, Entry | None]:
         """The states after so many steps, and their history if one is kept. Stopped lanes stay."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -17,12 +18,13 @@ from jaxes._core.status import Status
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, over_lanes
 from jaxes._driver.execute.evaluator import Entry, Evaluated, Evaluator, Inputs, Plan, entry_of
-from jaxes._driver.problem.calling import Calling, Step, apart
-from jaxes._driver.problem.constraints import host_constraints
+from jaxes._driver.problem.calling import Calling, Step
+from jaxes._driver.problem.constraints import constraints_in, host_constraints
 from jaxes._driver.problem.host_calls import TimeUp
 from jaxes._driver.problem.host_constraints import HostConstraint
+from jaxes._driver.problem.host_objective import Answers
 from jaxes._driver.problem.problem import Problem
-from jaxes._driver.problem.returned import with_returned
+from jaxes._driver.problem.returned import StandIn, with_returned
 from jaxes._driver.problem.shapes import Shapes
 from jaxes._driver.rows import fetch, put, take
 
@@ -43,7 +45,20 @@ def _ask(calling: Calling, method: Method, state: State) -> Asked:
     return Asked(sample, wanted, None if keys is None else jax.random.key_data(keys))
 
 
-def _tell(method: Method, state: State, sample: Sample, fitness: Array, rules: Rules) -> State:
+def _tell(
+    checks_are_calls: bool,
+    method: Method,
+    state: State,
+    sample: Sample,
+    fitness: Array,
+    called: Array,
+    rules: Rules,
+) -> State:
+    """A tell that counts only the points for which the objective was `called`."""
+    spared = jnp.sum(generation.active_rows(sample) & ~called & (state.status == 0), dtype=jnp.int32)
+    state = state._replace(evaluations=count.add(state.evaluations, -spared))
+    if checks_are_calls:
+        state = state._replace(checks=count.add(state.checks, -spared))
     return generation.tell(method, state, sample, fitness, rules, live=state.status == 0)
 
 
@@ -54,6 +69,7 @@ def _tell_and_ask(
     states: State,
     asked: Asked,
     fitness: Array,
+    called: Array,
     returned: dict[str, Array],
     inputs: Inputs,
     parts: Array,
@@ -64,10 +80,14 @@ def _tell_and_ask(
         return over_lanes(function, strategy, states.layout)(inputs.own, *arguments)
 
     samples = each(with_returned, asked.samples, returned) if returned else asked.samples
-    told = lax.cond(parts[0], lambda: each(_tell, states, samples, fitness, inputs.rules), lambda: states)
+    all_returned = bool(returned) and all(isinstance(part, StandIn) for *_, part in constraints_in(strategy))
+    tell = functools.partial(_tell, all_returned)
+    told = lax.cond(
+        parts[0], lambda: each(tell, states, samples, fitness, called, inputs.rules), lambda: states
+    )
     entry = each(entry_of, states, told) if recorded or calling.keep_points else None
     if entry is not None and calling.keep_points:
-        entry = entry._replace(evaluated=jax.vmap(Evaluated.of)(samples, fitness))
+        entry = entry._replace(evaluated=jax.vmap(Evaluated.of)(samples, fitness)._replace(counts=called))
     return (
         told,
         lax.cond(parts[1], lambda: each(functools.partial(_ask, calling), told), lambda: asked),
@@ -87,7 +107,8 @@ class HostEvaluator(Evaluator):
 
     def __init__(self, problem: Problem, strategy: Strategy, shapes: Shapes, history: Any) -> None:
         assert problem.objective.host is not None
-        self.objective, self.history = problem.objective.host, history
+        self.objective, self.known, self.history = problem.objective.host, problem.known, history
+        self.uncommitted: list[tuple[Answers, np.ndarray]] = []  # with the trial of each point
         self.shapes, self.calling, self.layout = shapes, problem.objective.calling, shapes.state.layout
         self.plan = Plan(min(problem.trials or 1, _MOST_LANES, shapes.trials_that_fit), 1, 1)
         # Asking ahead would call plain constraints for a sample that may never be used.
@@ -113,43 +134,58 @@ class HostEvaluator(Evaluator):
         keys = np.zeros((lanes, size, 2), np.uint32) if self.calling.has_key else None
         blank = Asked(samples, np.zeros((lanes, size), bool), keys)  # type: ignore[arg-type]
         fitness = np.zeros((lanes, size, *self.shapes.value_shape), self.layout.dtype)
-        return self.tell_and_ask(states, blank, fitness, self._no_constraints(lanes), inputs, self.ask_only)[
-            1
-        ]
+        nothing = fitness, blank.wanted, self._no_constraints(lanes)
+        return self.tell_and_ask(states, blank, *nothing, inputs, self.ask_only)[1]
 
     def _no_constraints(self, lanes: int) -> dict[str, np.ndarray]:
         """A table for those that the objective returns."""
         sizes, rows = self.objective.constraint_sizes, (lanes, self.shapes.size)
         return {kind: np.zeros((*rows, size), self.layout.dtype) for kind, size in sizes.items()}
 
+    def _without_those_given_up(self, states: State, trials: np.ndarray) -> State:
+        if self.known is None or not self.known.has_given_up.any():
+            return states
+        ending = self.known.has_given_up[trials] & ((status := np.asarray(states.status)) == 0)
+        status = np.where(ending, np.int32(Status.STAGNATION), status)
+        return states._replace(status=jax.device_put(status)) if ending.any() else states
+
     def advance(self, states: State, inputs: Inputs, steps: int) -> tuple[State, Entry | None]:
-        trials, inputs = inputs.trials, inputs._replace(trials=None)
+        trials, inputs = inputs.trials, Inputs(inputs.rules, inputs.own)
+        states = self._without_those_given_up(states, trials)
         asked = self._asked(states, inputs)
         points, wanted = np.asarray(asked.samples.points), np.asarray(asked.wanted)
         keys = None if asked.keys is None else np.asarray(asked.keys)[wanted]
-        values, aux, done = self.objective.evaluate(
-            self.shapes, points[wanted], keys, trials[np.nonzero(wanted)[0]]
-        )
-        fitness = np.full(wanted.shape + values.shape[1:], np.nan, self.layout.dtype)
+        owners = trials[np.nonzero(wanted)[0]]
+        answers = self.objective.answers(self.shapes, points[wanted], keys, owners)
+        fitness = np.full(wanted.shape + answers.values.shape[1:], np.nan, self.layout.dtype)
         with np.errstate(over="ignore"):
-            fitness[wanted] = values
-        returned = self._no_constraints(len(wanted))
-        if self.calling.has_constraints:
-            put(returned, wanted, self.objective.returned(values, aux, self.layout.dtype))
-            aux = [apart(beside)[1] for beside in aux]
-        told, asked, entry = self.tell_and_ask(states, asked, fitness, returned, inputs, self.tell)
-        if not done.all():
-            made = np.bincount(np.nonzero(wanted)[0], done, len(wanted))
-            cut = _cut_short(fetch(states), fetch(told), made)
-            raise TimeUp(advanced=(cut, _made_in(fetch(entry), wanted, done)))
+            fitness[wanted] = answers.values
+        if returned := self._no_constraints(len(wanted)):
+            put(returned, wanted, answers.returned)
+        called = wanted.copy()
+        called[wanted] = answers.called
+        told, asked, entry = self.tell_and_ask(states, asked, fitness, called, returned, inputs, self.tell)
+        if not answers.is_whole:
+            entry = None if entry is None or entry.evaluated is None else take(fetch(entry), None)
+            raise TimeUp(advanced=(_cut_short(fetch(states), fetch(told)), entry))
+        if self.known is not None:
+            self.uncommitted.append((answers, owners))
         self.ahead = (told, asked) if self.asks_ahead else (None, None)
         if entry is None:
             return told, None
         entry = fetch(entry)
         if callable(self.history):
-            step = Step(fetch(told), points, self.calling.signed(fitness), aux)
+            step = Step(fetch(told), points, self.calling.signed(fitness), answers.aux)
             entry = entry._replace(record=self._record(step, trials, entry.live, wanted))
         return told, jax.tree.map(lambda leaf: leaf[None], entry)
+
+    def commit(self) -> None:
+        """Points become known only now, so that a checkpoint has none that its states have not counted."""
+        for answers, trials in self.uncommitted:
+            assert self.known is not None
+            self.known.add(answers.new)
+            self.known.count(trials, answers.called)
+        self.uncommitted.clear()
 
     def _record(self, step: Step, trials: np.ndarray, live: Any, wanted: Any) -> Any:
         """What the history function makes of each lane. `step` has flat points, and aux for those wanted."""
@@ -165,20 +201,11 @@ class HostEvaluator(Evaluator):
         return _stack([of_lane(lane) if going else None for lane, going in enumerate(live)])
 
 
-def _made_in(entry: Entry | None, wanted: np.ndarray, done: np.ndarray) -> Entry | None:
-    """The entry of a generation that was cut short, for the points of the calls that were made."""
-    if entry is None or entry.evaluated is None:
-        return None
-    counts = wanted.copy()
-    counts[wanted] = done
-    return take(entry._replace(evaluated=entry.evaluated._replace(counts=counts)), None)
-
-
-def _cut_short(before: Any, told: State, made: np.ndarray) -> State:
-    """The states with what a part of a generation has found, in so many evaluations, and nothing learned."""
+def _cut_short(before: Any, told: State) -> State:
+    """The states with what a part of a generation has found and cost, and nothing learned."""
     return before._replace(
         best=told.best,
-        evaluations=count.encode(count.decode(before.evaluations) + made),
+        evaluations=told.evaluations,
         checks=told.checks,
         status=np.where(told.status == Status.TARGET, told.status, before.status),
     )
@@ -197,6 +224,9 @@ class CallingBack(Evaluator):
 
     def place(self, states: State, inputs: Inputs, index: int) -> tuple[State, Inputs]:
         return self.inner.place(states, inputs, 0)
+
+    def commit(self) -> None:
+        self.inner.commit()
 
     def advance(self, states: State, inputs: Inputs, steps: int) -> tuple[State, Entry | None]:
         """If a constraint raises, so does this, and the states stay as they were."""

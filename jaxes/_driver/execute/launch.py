@@ -1,6 +1,5 @@
 """The first states of runs, and the evaluation of x0 that keeps a search from ending worse than it began."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,6 @@ from jaxes._driver.results.totals import feasible_value, is_vast
 from jaxes._driver.rows import in_batches
 
 _LEAST_ROUNDINGS = 100  # of the best point, in the first step size of a run from there
-_UNDEFINED = ArithmeticError, ValueError
 
 
 @once(1)
@@ -70,12 +68,8 @@ def with_start_values(
     if (host := objective.host) is None:
         together = lanes * objective.rows(setup.shapes)
         values, returned = objective.outputs_at(points, keys, trials, setup.shapes, together)
-    else:  # A start such as 0 may be the one point where the function is not defined. A bug raises again.
-        caller = dataclasses.replace(host.caller, forgiven=host.caller.forgiven or _UNDEFINED)
-        values, aux, done = dataclasses.replace(host, caller=caller).evaluate(
-            setup.shapes, points, keys, trials
-        )
-        returned = host.returned(values, aux, points.dtype)
+    else:
+        values, returned, _, done, *_ = host.start_answers(setup.shapes, points, keys, trials)
     with np.errstate(over="ignore"):
         values = np.where(np.isnan(values), np.inf, values).astype(points.dtype)
     excess = excess_of(returned, of_trial(setup.task.eq_tol, trials), len(points)).sum(axis=1)

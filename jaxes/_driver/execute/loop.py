@@ -13,13 +13,16 @@ from jaxes._core.status import Status
 from jaxes._driver.execute.bar import progress_bar
 from jaxes._driver.execute.campaign import Campaign
 from jaxes._driver.execute.mesh import agree
+from jaxes._driver.execute.repeats import known_arrays, with_known_points
 from jaxes._driver.execute.resume import resumed
+from jaxes._driver.policy.auto import is_auto
 from jaxes._driver.problem.arguments import Arguments
 from jaxes._driver.problem.host_calls import TimeUp
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.read import read_problem
 from jaxes._driver.problem.workers import with_workers
 from jaxes._driver.storage.checkpoint import Checkpoint, opened
+from jaxes._driver.storage.names import named_arrays
 
 
 def _show(bar: Any, campaign: Campaign) -> None:
@@ -33,7 +36,8 @@ def _show(bar: Any, campaign: Campaign) -> None:
 
 def _contents(campaign: Campaign) -> tuple[Any, str | None]:
     """Of a checkpoint. Until a second run has begun, the restart rule is free to change."""
-    return campaign.progress(), None if campaign.earlier is None else campaign.policy.rule
+    arrays = named_arrays(campaign.progress()) | known_arrays(campaign.problem)
+    return arrays, None if campaign.earlier is None else campaign.policy.rule
 
 
 def _run_chunks(campaign: Campaign, file: Checkpoint | None, given: Arguments, deadline: float) -> Any:
@@ -86,6 +90,7 @@ def search(problem: Problem, file: Checkpoint | None, given: Arguments, deadline
     with Settings.for_search(problem.setup.x64).applied():
         if file is not None:
             file.describe(problem)
+        problem = with_known_points(problem, is_auto(given.method), file)
         if file is not None and file.saved is not None:
             return _outcome(resumed(problem, file), file, given, deadline)
         campaign = Campaign(problem, problem.policy)

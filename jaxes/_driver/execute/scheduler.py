@@ -202,6 +202,7 @@ class Scheduler:
                 with uninterrupted():
                     for block, (states, entries) in zip(blocks, results):
                         self._commit(block, states, entries, on_entries)
+                    self.evaluator.commit()
                     schedule.progress[...] = (schedule.progress + steps) % self.round
                 yield
 

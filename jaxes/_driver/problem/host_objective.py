@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,8 +11,22 @@ from jaxes._core.options import warn
 from jaxes._driver.problem.arguments import Args
 from jaxes._driver.problem.calling import Calling, apart, as_values, could_be_columns, rows_error
 from jaxes._driver.problem.host_calls import UNFINISHED, Caller, Failure, Fallback, TimeUp
+from jaxes._driver.problem.known import KnownPoints, Name
 from jaxes._driver.problem.shapes import Shapes
 from jaxes._driver.rows import put
+
+_UNDEFINED = ArithmeticError, ValueError
+
+
+class Answers(NamedTuple):
+    """What the objective says of some points."""
+
+    values: np.ndarray  # as they are minimised
+    returned: dict[str, np.ndarray]  # the constraints, by kind
+    aux: list[Any]  # the user's own
+    called: np.ndarray  # whether a call was made for a point, and beat the deadline
+    is_whole: bool  # whether all did
+    new: dict[Name, bytes]  # for `KnownPoints.add`, once the search has counted them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,9 +38,15 @@ class HostObjective:
     calling: Calling
     caller: Caller
     fallback: Fallback
-    constraint_sizes: dict[str, int] = dataclasses.field(
-        default_factory=dict
-    )  # by kind, as it returned at x0
+    # If it was called at x0 to count its constraints: how many of each kind; and its value, then theirs.
+    constraint_sizes: dict[str, int] = dataclasses.field(default_factory=dict)
+    at_start: Any = None
+    known: KnownPoints | None = None
+
+    def for_starts(self) -> "HostObjective":
+        """A start such as 0 may be the one point where the function is not defined. A bug raises again."""
+        caller = dataclasses.replace(self.caller, forgiven=self.caller.forgiven or _UNDEFINED)
+        return dataclasses.replace(self, caller=caller)
 
     def outputs(
         self, layout: Any, points: Any, keys: Any, trials: Any, groups: Any, timed: bool
@@ -113,6 +133,41 @@ class HostObjective:
                     aux[group] = extra
         self.fallback.report()
         return self.calling.signed(values), aux, done
+
+    def _called(self, shapes: Shapes, points: np.ndarray, keys: Any, trials: np.ndarray) -> Answers:
+        values, aux, done = self.evaluate(shapes, points, keys, trials)
+        if not self.calling.has_constraints:
+            return Answers(values, {}, aux, done, bool(done.all()), {})
+        returned, aux = self.returned(values, aux, points.dtype), [apart(beside)[1] for beside in aux]
+        return Answers(values, returned, aux, done, bool(done.all()), {})
+
+    def answers(self, shapes: Shapes, points: np.ndarray, keys: Any, trials: np.ndarray) -> Answers:
+        """For points of the search, with no call for one that is `known`."""
+        if self.known is None:
+            return self._called(shapes, points, keys, trials)
+        called, is_whole = np.zeros(len(points), bool), True
+
+        def rows_at(places: list[int]) -> np.ndarray:
+            nonlocal is_whole
+            index = np.array(places, int)
+            made = self._called(shapes, points[index], None, trials[index])
+            called[index], is_whole = made.called, made.is_whole
+            return np.concatenate([made.values[:, None], *made.returned.values()], axis=1)
+
+        rows, new = self.known.rows(points, trials, rows_at)
+        returned, end = {}, 1
+        for kind, size in self.constraint_sizes.items():
+            returned[kind] = rows[:, end : (end := end + size)].astype(points.dtype)
+        return Answers(rows[:, 0], returned, [None] * len(points), called, is_whole, new)
+
+    def start_answers(self, shapes: Shapes, points: np.ndarray, keys: Any, trials: np.ndarray) -> Answers:
+        """For the starts of trials, which count as called even if they were known."""
+        answers = self.for_starts().answers(shapes, points, keys, trials)
+        if self.known is None:
+            return answers
+        late = {trial for trial, _ in answers.new} - set(trials[answers.called].tolist())
+        self.known.add({name: row for name, row in answers.new.items() if name[0] not in late})
+        return answers._replace(called=~np.isin(trials, list(late)))
 
     def returned(self, values: np.ndarray, aux: list[Any], dtype: Any) -> dict[str, np.ndarray]:
         """The constraints in what `evaluate` gave, by kind. A point without a value need not have any."""

@@ -11,6 +11,7 @@ from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, task_of
 from jaxes._core.task import Task
 from jaxes._driver.policy.policy import Policy
+from jaxes._driver.problem.known import KnownPoints
 from jaxes._driver.problem.objective import Objective
 from jaxes._driver.problem.shapes import Shapes
 from jaxes._driver.problem.starts import Starts
@@ -48,6 +49,17 @@ class Problem:
     early_calls: int  # of the objective while the problem was read; they count towards the first trial
     swept: dict[str, Any]  # see `Arguments.swept`
     early_outcome: Any = None  # the value and the violation of that call, if points are kept
+
+    @property
+    def known(self) -> KnownPoints | None:
+        """The points at which a plain objective is not called again."""
+        return None if self.objective.host is None else self.objective.host.known
+
+    def with_host(self, **changes: Any) -> "Problem":
+        """With these fields of its plain objective changed."""
+        assert self.objective.host is not None
+        host = dataclasses.replace(self.objective.host, **changes)
+        return dataclasses.replace(self, objective=dataclasses.replace(self.objective, host=host))
 
     def of(self, trials: np.ndarray) -> "Problem":
         """With the starts, rules, budgets and retries of these trials alone."""

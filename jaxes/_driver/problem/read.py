@@ -176,6 +176,8 @@ def _completed(setup: Setup, objective: Objective, eq_tol: Any) -> tuple[Setup, 
         if objective.host is None:
             return setup, objective, None
         host, outcome = dataclasses.replace(objective.host, constraint_sizes=sizes), None
+        if np.size(value) == setup.shapes.objectives == 1:
+            host = dataclasses.replace(host, at_start=np.hstack([np.ravel(value), *returned.values()]))
         if objective.calling.keep_points and np.size(value) == setup.shapes.objectives:  # else it raises soon
             excess = excess_of(take(returned, None), of_trial(setup.task.eq_tol, 0), 1)
             violation = violation_at_start(strategy, setup.starts.mean) + excess.sum()
