@@ -180,7 +180,7 @@ def test_it_ends_there_or_has_no_success():
         return -1.0 * (seen[-1] == (6, "d", 0, 1)) - 2 * (p[0] == 1)
 
     result = plainly(fun, space=space, ineq=lambda p: 2 - p[0], max_evals=1000)
-    assert (result.success, result.fun, result.nfev, len(set(seen))) == (True, -1, 121, 120)
+    assert (result.success, result.fun, result.nfev, len(set(seen))) == (True, -1, 120, 120)
     assert not plainly(fun, space=space, max_evals=100).success
 
 
