@@ -23,6 +23,7 @@ from jaxes._strategies.classic.pso import pso
 from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.cma.dd_cma_es import dd_cma_es
+from jaxes._strategies.cma.lq_cma_es import lq_cma_es
 from jaxes._strategies.cma.one_plus_one_cma_es import one_plus_one_cma_es
 from jaxes._strategies.cma.sep_cma_es import sep_cma_es
 from jaxes._strategies.cma.vd_cma import vd_cma
@@ -102,6 +103,7 @@ __all__ = [
     "l_shade",
     "lm_ma_es",
     "load",
+    "lq_cma_es",
     "ma_es",
     "map_cma",
     "map_igo",

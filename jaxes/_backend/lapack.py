@@ -71,6 +71,20 @@ def solve(matrix: Array, rows: Array) -> Array:
     return jnp.linalg.solve(matrix, rows.T).T
 
 
+@decomposition
+def least_squares(matrix: Array, vector: Array) -> Array:
+    """The x that brings `matrix @ x` nearest to `vector`; of several, the shortest.
+
+    A ridge of one rounding stands in for the pseudoinverse, whose SVD takes several times as long as a QR.
+    """
+    matrix, size = _tame(matrix), matrix.shape[1]
+    ridge = (
+        jnp.finfo(matrix.dtype).eps * jnp.max(jnp.abs(matrix)) * jnp.eye(size, size + 1, dtype=matrix.dtype)
+    )
+    upper = jnp.linalg.qr(jnp.concatenate([jnp.column_stack([matrix, _tame(vector)]), ridge]), mode="r")
+    return lax.linalg.triangular_solve(upper[:size, :size], upper[:size, size:], left_side=True)[:, 0]
+
+
 def solve_by_elimination(matrix: Array, vector: Array) -> Array:
     """`matrix^-1 vector` by Gauss-Jordan elimination, which needs no pivots if `matrix` is positive definite.
 

@@ -18,7 +18,7 @@ from jaxes._core.state import Best, State, state_type
 from jaxes._core.status import Status
 from jaxes._core.stop import Rules, first_stop_state, judge, observe
 from jaxes._core.widening import widening
-from jaxes._core.wrapper import innermost, rows_of, slice_size_of
+from jaxes._core.wrapper import innermost, queues, redrawn, rows_of, slice_size_of
 from jaxes._math.linalg import norm
 
 P = ParamSpec("P")
@@ -103,7 +103,10 @@ def start(method: Method, keys: Array, mean: Array, sigma: Array) -> State:
 @full_precision
 def ask(method: Method, state: State, key: Array | None = None) -> Sample:
     """Draw a batch."""
-    return method.sample(state.model, sample_key(state) if key is None else key)
+    model = state.model
+    if key is not None and queues(method):
+        model = select(jnp.any(jax.random.key_data(key) != state.key), redrawn(method, model, key), model)
+    return method.sample(model, sample_key(state) if key is None else key)
 
 
 def active_rows(sample: Sample) -> Array:

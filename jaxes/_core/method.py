@@ -20,6 +20,9 @@ class Sample(NamedTuple):
     # (n,), the rows that the method did not draw itself. None promises more than all false does: that
     # the rows are as they were drawn, so that mirrored pairs are whole.
     foreign: Array | None = None
+    # (1, 1 + m, d), for a method that asks for derivatives: of the objective, and of its m constraints. The
+    # driver adds those of all that the objective returns.
+    slopes: Array | None = None
 
 
 class Stopping(NamedTuple):
@@ -207,3 +210,16 @@ class Finishes(abc.ABC):
     @abc.abstractmethod
     def finished(self, model: Any) -> Array | None:
         """Whether it has nothing left to try; None if that never happens."""
+
+
+class Queues(abc.ABC):
+    """A method that draws a generation at once, and hands it out one point at a time.
+
+    Its `sample` therefore ignores the key. It learns from any point that it is told, however late.
+    """
+
+    population: int  # of a generation
+
+    @abc.abstractmethod
+    def redrawn(self, model: Any, key: Array) -> Any:
+        """A model to sample from, with other points in the queue."""

@@ -13,7 +13,7 @@ from jaxes._core.method import Method
 from jaxes._core.options import LIMITS, number
 from jaxes._core.state import State, StopState
 from jaxes._core.status import Status
-from jaxes._core.wrapper import has_finished, is_local
+from jaxes._core.wrapper import has_finished, is_local, population_of
 
 # A restart ends once its values vary by this share of their distance from the best of the earlier runs.
 _HOPELESS = 1e-2
@@ -155,7 +155,7 @@ def observe(
 
 def flat_window(method: Method) -> int:
     """For how many generations nothing must happen before that means something."""
-    return min(10 + 30 * method.dim // method.size, 1000)
+    return min(10 + 30 * method.dim // population_of(method), 1000)
 
 
 def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array, Any]]:
@@ -201,7 +201,7 @@ def _convergence(method: Method, state: State, rules: Rules) -> list[tuple[Array
         flat = memory.flat_generations >= max(window, least_flat)
         verdicts += [(flat & memory.varied, Status.TOL_FUN), (flat, Status.FLAT)]
     if tolerance.stagnation is not None:
-        least = method.constant(100 + 100 * dim**1.5 / method.size)
+        least = method.constant(100 + 100 * dim**1.5 / population_of(method))
         least = jnp.where(state.best.value < jnp.inf, method.stopping.patience * least, least)
         wait = jnp.maximum(least, method.constant(state.generation) / 2)
         stalled = method.constant(memory.stalled) > tolerance.stagnation * wait

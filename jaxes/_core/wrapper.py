@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from jax import Array
 
 from jaxes._core.layout import Layout
-from jaxes._core.method import Factorises, Finishes, Method, Sample, Sliced
+from jaxes._core.method import Factorises, Finishes, Method, Queues, Sample, Sliced
 
 
 class Wrapper(Method):
@@ -130,3 +130,21 @@ def has_finished(method: Method, model: Any) -> Array | None:
     if isinstance(method, Wrapper):
         return has_finished(method.inner, model.inner)
     return method.finished(model) if isinstance(method, Finishes) else None
+
+
+def queues(method: Method) -> bool:
+    """See `Queues`."""
+    return isinstance(innermost(method), Queues)
+
+
+def population_of(method: Method) -> int:
+    """The points in a generation, which are the rows of a sample unless the method `Queues`."""
+    core = innermost(method)
+    return core.population if isinstance(core, Queues) else method.size
+
+
+def redrawn(method: Any, model: Any, key: Array) -> Any:
+    """See `Queues`."""
+    if isinstance(method, Wrapper):
+        return model._replace(inner=redrawn(method.inner, model.inner, key))
+    return method.redrawn(model, key)

@@ -12,6 +12,7 @@ from jaxes._strategies.classic.pso import pso
 from jaxes._strategies.cma.cholesky_cma_es import cholesky_cma_es
 from jaxes._strategies.cma.cma_es import cma_es
 from jaxes._strategies.cma.dd_cma_es import dd_cma_es
+from jaxes._strategies.cma.lq_cma_es import lq_cma_es
 from jaxes._strategies.cma.one_plus_one_cma_es import one_plus_one_cma_es
 from jaxes._strategies.cma.sep_cma_es import sep_cma_es
 from jaxes._strategies.cma.vd_cma import vd_cma
@@ -70,6 +71,7 @@ _LINES: list[tuple[Callable[..., Strategy], str, str, str]] = [
     (dd_cma_es, "continuous", "O(n d^2)", "Akimoto and Hansen 2020"),
     (cholesky_cma_es, "continuous", "O(n d^2)", "Beyer 2020"),
     (one_plus_one_cma_es, "continuous", "O(d^2)", "Arnold and Hansen 2010"),
+    (lq_cma_es, "continuous", "O(d^6)", "Hansen 2019"),
     (rank_mu_cma_es, "continuous", "O(n d^2)", "Hamano et al. 2024"),
     (map_igo, "continuous", "O(n d^2 + d^3)", "Hamano et al. 2024"),
     (map_cma, "continuous", "O(n d^2)", "Hamano et al. 2024"),

@@ -108,12 +108,12 @@ class Augmented(Wrapper):
     def _update_single(
         self, model: Model, old: Window, drawn: Sample, fitness: Array, values: Array
     ) -> Model:
-        """The coefficients change once for each full window."""
+        """The coefficients change once for each full window, at the end of a generation."""
         penalised = lagrangian.penalised(model.coefficients, self.band, fitness, values)
         inner = self.inner.update(model.inner, drawn, penalised)
         pushed = (jnp.concatenate([row, rows[:-1]]) for row, rows in zip((fitness, values), old))
         window = select(fitness[0] < jnp.inf, Window._make([*pushed, old.filled + 1]), old)
-        full = window.filled == len(window.fitness)
+        full = (window.filled >= len(window.fitness)) & self.inner.completes(model.inner, drawn, penalised)
         adapted = self._learned(model.coefficients, window.fitness, window.values)[2]
         window = window._replace(filled=jnp.where(full, 0, window.filled))
         return Model(

@@ -10,7 +10,7 @@ from jaxes._backend.batching import lazily
 from jaxes._core.layout import Layout
 from jaxes._core.method import Method, Sample
 from jaxes._core.strategy import Strategy, accepts, check_strategy, with_options
-from jaxes._core.wrapper import Wrapper
+from jaxes._core.wrapper import Wrapper, queues
 from jaxes._math.linalg import running_sum
 
 
@@ -36,7 +36,7 @@ class Resampling(Wrapper):
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         inner = self.inner.start(key, mean, sigma)
         drawn = self.inner.sample(inner, key)
-        if drawn.active is not None:
+        if drawn.active is not None or queues(self):
             raise ValueError("with_resampling needs a strategy that evaluates every point that it draws.")
         if any(leaf.shape[:1] != (self.size,) for leaf in jax.tree.leaves(drawn)):
             raise ValueError(

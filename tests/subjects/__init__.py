@@ -36,5 +36,5 @@ RELATIVES = {
     *("one-plus-one-cma-es", "rank-mu-cma-es", "map-igo", "map-cma", "sa-es", "sa-ma-es", "cmsa-es"),
     *("lm-ma-es", "cma-es-im", "cat-cma-margin", "mo-cma-es", "eps-mag-es", "active-ma-es", "repair-ma-es"),
     *("pgpe", "l-shade", "pso", "ga", "nsga3", "mo-hybrid"),
-    *("ars", "cem", "mppi", "with-spread-limits"),
+    *("ars", "cem", "mppi", "with-spread-limits", "lq-cma-es"),
 }

@@ -16,7 +16,7 @@ def shrinking(step):
 
 
 def subject(factory):
-    by_rank = factory not in (jaxes.ars, jaxes.mppi, jaxes.l_shade)
+    by_rank = factory not in (jaxes.ars, jaxes.mppi, jaxes.l_shade, jaxes.lq_cma_es)
     if factory in (jaxes.open_es, jaxes.ars):  # these learn no step size
         factory = functools.partial(factory, sigma_schedule=shrinking)
     elif factory is jaxes.mppi:

@@ -15,7 +15,7 @@ from jaxes._core.per_trial import of_trial
 from jaxes._core.start import KEY_IMPL
 from jaxes._core.state import State
 from jaxes._core.strategy import Strategy, bind
-from jaxes._core.wrapper import front_of, is_local, slice_size_of
+from jaxes._core.wrapper import front_of, is_local, population_of, queues, slice_size_of
 
 _TRAITS = "size", "period", "objectives"  # of the method
 
@@ -26,6 +26,8 @@ class Shapes(NamedTuple):
     objectives: int
     slice_size: int | None
     is_local: bool
+    queues: bool
+    population: int  # of a generation
     always_completes: bool  # whether every tell ends a generation
     state: State  # of `jax.ShapeDtypeStruct`
     sample: Sample  # likewise
@@ -65,6 +67,7 @@ def _shapes(structure: Any, leaves: tuple[Any, ...], layout: Layout, _x64: bool)
         completes = method.completes(state.model, sample, values[:, 0] if method.objectives == 1 else values)
         static.update({name: getattr(method, name) for name in _TRAITS}, always_completes=completes is True)
         static.update(slice_size=slice_size_of(method), is_local=is_local(method))
+        static.update(queues=queues(method), population=population_of(method))
         if method.objectives > 1:  # selection compares each parent and child with every other
             static["pairs"] = (len(front_of(method, state.model)[0]) + method.size) ** 2
         return state, sample
