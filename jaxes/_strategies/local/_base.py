@@ -1,4 +1,4 @@
-"""What the local searchs share."""
+"""What the local searches share."""
 
 import abc
 from typing import Any, ClassVar

@@ -4,6 +4,9 @@ The inverse Hessian is B^T B. Differences are taken along the rows of B, where t
 one width suits them all however ill-conditioned the objective is (Coope, "A conjugate direction
 implementation of the BFGS algorithm with automatic scaling", 1987). They are forward differences, except at
 first and after a failed line search: central ones also measure the curvatures. Two failures in a row end it.
+
+BFGS is slow to unlearn a curvature that is too large, so a step that meets less than was expected stretches
+the whole basis (Al-Baali, "Numerical experience with a class of self-scaling quasi-Newton algorithms", 1998).
 """
 
 from typing import Any, NamedTuple
@@ -18,20 +21,12 @@ from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy
 from jaxes._math.linalg import norm
 from jaxes._strategies.local._base import LocalSearch
-from jaxes._strategies.local._quadratic_model import backtrack, bfgs
+from jaxes._strategies.local._line_search import Line
+from jaxes._strategies.local._quadratic_model import bfgs
 
-_WIDTH = 1e-3  # of the differences, in units of the last step
+_CENTRAL_WIDTH = 1e-3  # of the differences, in units of the last step
+_MOST_STRETCH = 10  # of the whole basis, in one update
 _REACH = 1e4  # of a step along a row without curvature, in widths
-_MOST_TRIES = 6  # of a line search
-
-
-class Line(NamedTuple):
-    """A search along minus the gradient. Lengths are multiples of the full quasi-Newton step."""
-
-    trying: Array
-    length: Array  # of the best try, 0 before any
-    value: Array  # there
-    tries: Array
 
 
 class Model(NamedTuple):
@@ -53,12 +48,9 @@ class QuasiNewton(LocalSearch):
         self.size = 2 * self.dim + 1  # forward, backward, and one for the start or the line
         self.eps = float(jnp.finfo(self.dtype).eps)
 
-    def _line(self, value: Array) -> Line:
-        return Line(self.constant(1), self.constant(0), value, jnp.zeros((), jnp.int32))
-
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
         nan, width, no = self.constant(jnp.nan), self.constant(self.eps**0.25), jnp.array(False)
-        return Model(mean, sigma, nan, self.identity(), self.zeros(), width, no, no, self._line(nan), no)
+        return Model(mean, sigma, nan, self.identity(), self.zeros(), width, no, no, Line.first(nan), no)
 
     def _central(self, model: Model) -> Array:
         return model.failed | jnp.isnan(model.value)
@@ -87,34 +79,34 @@ class QuasiNewton(LocalSearch):
         known = jnp.isfinite(slopes)
         slopes = jnp.where(known, slopes, 0)
         curvatures = jnp.maximum(jnp.abs(up + down) / width**2, jnp.abs(slopes) / (_REACH * width))
-        scales = jnp.where(central & known & (curvatures > 0), curvatures**-0.5, 1)
+        measured = central & known & (curvatures > 0)
+        scales = jnp.where(measured, curvatures**-0.5, 1)
+        # Far from the minimum, the first curvatures say little about how the coordinates compare.
+        common = jnp.exp(jnp.sum(jnp.log(scales)) / jnp.maximum(jnp.sum(measured), 1))
+        scales = jnp.where(jnp.isnan(model.value), common, scales)
 
+        step = -model.line.length * model.gradient
+        bend = step @ (slopes - model.gradient)
+        scales *= jnp.where(~central & (bend > 0), jnp.clip(norm(step) / jnp.sqrt(bend), 1, _MOST_STRETCH), 1)
         gradient, basis = scales * slopes, scales[:, None] * model.basis
-        step, change = -model.line.length * model.gradient / scales, gradient - scales * model.gradient
+        step, change = step / scales, gradient - scales * model.gradient
         v = bfgs(step, change)
         return model._replace(
             value=value,
             basis=basis + jnp.outer(v, step @ basis),
             gradient=gradient + v * (step @ gradient),
             searching=jnp.array(True),
-            line=self._line(value),
+            line=Line.first(value),
             done=~jnp.any(gradient != 0),
         )
 
     def _search(self, model: Model, value: Array) -> Model:
         """Go on to the vertex of the parabola through the mean and this try, or take the best step."""
-        line, size = model.line, norm(model.gradient)
-        vertex, better = backtrack(line.trying * size**2, value - model.value), value < line.value
-        line = Line(
-            trying=line.trying * vertex,
-            length=jnp.where(better, line.trying, line.length),
-            value=jnp.minimum(value, line.value),
-            tries=line.tries + 1,
-        )
-        moved = line.length > 0
-        settled = moved & (~better | ((vertex > 2 / 3) & (vertex < 3 / 2)))
-        failed = ~(line.value < model.value - 4 * self.eps * jnp.abs(model.value))
-        width = _WIDTH * size * jnp.where(moved, line.length, line.trying)
+        size = norm(model.gradient)
+        line, has_ended = model.line.after(value, model.value, size**2, 1.5)
+        moved, failed = line.length > 0, line.has_failed(model.value)
+        share = jnp.where(failed, self.constant(_CENTRAL_WIDTH), self.eps**0.32)
+        width = share * size * jnp.where(moved, line.length, line.trying)
         ended = model._replace(
             mean=self._along(model, line.length),
             value=line.value,
@@ -123,7 +115,7 @@ class QuasiNewton(LocalSearch):
             searching=jnp.array(False),
             done=failed & model.failed,
         )
-        return select(settled | (line.tries >= _MOST_TRIES), ended, model)._replace(line=line)
+        return select(has_ended, ended, model)._replace(line=line)
 
     def must_be_finite(self, model: Model) -> Any:
         return self._along(model, model.line.trying), model.width * model.sigma[None] * model.basis

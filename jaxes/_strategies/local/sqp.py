@@ -1,7 +1,8 @@
-"""Sequential quadratic programming from values alone, for a smooth objective under smooth constraints.
+"""Sequential quadratic programming, for a smooth objective under smooth constraints.
 
 This is Powell's method of 1978: damped BFGS on the Lagrangian, whose inverse Hessian is B^T B, and a line
-search on the objective plus weighted violations. Forward differences along the axes stay inside the box.
+search on the objective plus weighted violations. Without derivatives, it takes forward differences along the
+axes, which stay inside the box.
 """
 
 from typing import Any, NamedTuple
@@ -45,9 +46,12 @@ class SQP(LocalSearch):
     array_options = ("lower", "upper")
     constraints: Constraints
 
-    def __init__(self, layout: Layout, *, ineq: Any, eq: Any, eq_tol: Any, lower: Any, upper: Any) -> None:
+    def __init__(
+        self, layout: Layout, *, exact: bool, ineq: Any, eq: Any, eq_tol: Any, lower: Any, upper: Any
+    ) -> None:
         super().__init__(layout)
-        self.size = self.dim + 1  # the differences, and one for the start or the line
+        self.exact = exact
+        self.size = 1 if exact else self.dim + 1  # the differences, and one for the start or the line
         self.eps = float(jnp.finfo(self.dtype).eps)
         self.constraints = Constraints(layout, ineq, eq, eq_tol)
         self.lower, self.upper = map(self.constant, flat_box(layout, lower, upper))
@@ -60,18 +64,35 @@ class SQP(LocalSearch):
 
     def wanted(self, model: Model) -> Array:
         free = self.upper > self.lower
-        return jnp.append(~model.searching & free, model.searching | jnp.isnan(model.values[0]))
+        return jnp.append(~model.searching & free, model.searching | jnp.isnan(model.values[0]))[-self.size :]
 
     def sample(self, model: Model, key: Array) -> Sample:
         width = difference_step(model.mean, model.sigma / 10, self.lower, self.upper)
         offsets = jnp.concatenate([jnp.diag(width), (model.sigma * (model.step @ model.basis))[None]])
-        points = jnp.clip(model.mean[None] + offsets, self.lower[None], self.upper[None])
-        return self.checked(points, self.wanted(model))
+        points = jnp.clip(model.mean[None] + offsets[-self.size :], self.lower[None], self.upper[None])
+        sample, box = self.checked(points, wanted := self.wanted(model)), (self.lower, self.upper)
+        if not self.exact:
+            return sample
+        known = sample.noise
+        slopes, calls = self.constraints.jacobians(points, known.values, wanted, box, model.sigma / 10, True)
+        return sample._replace(
+            noise=known._replace(calls=known.calls + calls * wanted),
+            slopes=jnp.concatenate([self.zeros(1, 1, self.dim), slopes], axis=1),
+        )
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
         table = jnp.concatenate([fitness[:, None], sample.noise.values], axis=1)
-        planned = self._plan(self._learn(model, sample.points, table))
-        return select(model.searching, self._search(model, sample.points[-1], table[-1]), planned)
+        searched, first = self._search(model, sample.points[-1], table[-1]), jnp.isnan(model.values[0])
+        if sample.slopes is None:
+            values = jnp.where(first, table[-1], model.values)
+            widths = (jnp.diagonal(sample.points) - model.mean) / model.sigma
+            slopes = (table[:-1] - values[None]).T / widths[None]
+            return select(model.searching, searched, self._plan(self._learn(model, values, slopes)))
+        model = select(first, model, searched)
+        there = first | jnp.all(model.mean == sample.points[0])
+        slopes = jnp.where(there, sample.slopes[0] * model.sigma[None], model.slopes)
+        planned = self._plan(self._learn(model, jnp.where(there, table[0], model.values), slopes))
+        return select(model.searching | model.done, model, planned)
 
     def _band(self, margins: Array) -> tuple[Array, Array]:
         """Where each constraint is aimed."""
@@ -84,13 +105,9 @@ class SQP(LocalSearch):
             values[1:] - jnp.clip(values[1:], *self._band(model.margins))
         )
 
-    def _learn(self, model: Model, points: Array, table: Array) -> Model:
-        """Take the derivatives from the differences, and the curvature from them and the last step."""
-        first = jnp.isnan(model.values[0])
-        values = jnp.where(first, table[-1], model.values)
-        slopes = (table[:-1] - values[None]).T / ((jnp.diagonal(points) - model.mean) / model.sigma)[None]
-        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-
+    def _learn(self, model: Model, values: Array, slopes: Array) -> Model:
+        """Take the curvature from the derivatives at the mean and the last step."""
+        first, slopes = jnp.isnan(model.values[0]), jnp.where(jnp.isfinite(slopes), slopes, 0)
         lagrangian = jnp.concatenate([self.constant([1]), model.multipliers[: -self.dim]])
         step, change = model.step, model.basis @ (lagrangian @ (slopes - model.slopes))
         squared, bend = squared_norm(step), step @ change
@@ -144,6 +161,6 @@ class SQP(LocalSearch):
         return model.mean + model.sigma * (model.step @ model.basis)
 
 
-def sqp() -> Strategy:
-    """The search. `fit` gives it its bounds and constraints."""
-    return Strategy("sqp", SQP, {}, dict.fromkeys(("ineq", "eq", "eq_tol", "lower", "upper")))
+def sqp(exact: bool = False) -> Strategy:
+    """The search; with `exact`, it asks for derivatives. `fit` gives it its bounds and constraints."""
+    return Strategy("sqp", SQP, {"exact": exact}, dict.fromkeys(("ineq", "eq", "eq_tol", "lower", "upper")))

@@ -1,0 +1,1 @@
+"""The search of "auto" for small budgets, which is led by a model of the values."""
