@@ -35,6 +35,7 @@ def minimize(
     eq: Callable[[Any], Any] | None = None,
     eq_tol: Any = 1e-6,
     args: tuple[Any, ...] = (),
+    gradient: bool = False,
     has_key: bool = False,
     has_aux: bool = False,
     has_constraints: bool = False,
@@ -76,7 +77,8 @@ def minimize(
         timeout: Seconds for the whole call, compilation included.
         stop: True for the usual convergence rules, a `jaxes.Stop` to set them, or False for none.
         restarts: "ipop", "bipop" or False. By default a named method does not restart, and "auto" restarts,
-            with local searches in between, while a given, finite `max_evals` lasts.
+            with local searches in between: while a finite `max_evals` or a `timeout` lasts, or without
+            either, until its best point has stood for some thousands of evaluations.
         bounds: `(lower, upper)` as numbers, arrays or pytrees; a `(low, high)` pair for each coordinate,
             with None for an open side; or `scipy.optimize.Bounds`. `fun` sees no point outside.
         space: A `Real`, `Integer`, `Ordinal`, `Binary` or `Categorical`, or any pytree of them. `fun`, `x0`
@@ -86,6 +88,8 @@ def minimize(
             are traced or called as plain Python as `fun` is. A method that does not take them, and "auto",
             run inside `jaxes.with_constraints`.
         args: Further arguments of `fun`.
+        gradient: "auto" may differentiate `fun` and the constraints with JAX. Its local searches then need
+            one evaluation for a step, and not d; `result.njev` counts those.
         has_key: `fun(x, key, *args)` takes a JAX key of its own for each point.
         has_aux: `fun` returns `(value, aux)`; a `history` function sees the aux.
         has_constraints: `fun` returns `(value, {"ineq": ..., "eq": ...})`, with either key or both, so that
@@ -100,6 +104,7 @@ def minimize(
             those checks.
         workers: Evaluate the points in so many processes, or with -1 in one for each core; it implies
             `jit=False`. One that dies is replaced, and `on_error` applies. None outlives the call.
+            "auto" keeps them all busy, so its course depends on timing.
         eval_timeout: Seconds for one call of `fun` or of a constraint. After them its worker is replaced,
             and `on_error` applies. Without `workers`, there is one.
         executor: A `concurrent.futures.Executor` to use instead of `workers`; it implies `jit=False`.

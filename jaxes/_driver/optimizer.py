@@ -44,7 +44,7 @@ def _not_called(*_: Any) -> float:
 def told_problem(given: dict[str, Any], sizes: tuple[int, int] = (0, 0)) -> Problem:
     """The problem for these arguments of `minimize`, whose values are told with so many `ineq` and `eq`."""
     arguments = {name: one.default for name, one in inspect.signature(minimize).parameters.items()}
-    arguments |= given | {"fun": _not_called, "jit": False}
+    arguments |= given | {"fun": _not_called, "jit": False, "is_dear": True}
     arguments["several_objectives"] = several = given.get("objectives") is not None
     problem = read_problem(Arguments(**arguments))
     if any(
@@ -76,8 +76,8 @@ class Optimizer:
     Args:
         x0, sigma0, method, bounds, space, seed, maximize: As in `minimize`. A method that calls the
             constraints itself is refused.
-        max_evals: It is `done` once so many points have been asked for or added. As in `minimize`, "auto"
-            restarts and uses local searches only if this is given.
+        max_evals: It is `done` once so many points have been asked for or added. "auto" plans by it, as in
+            `minimize`. Without it, "auto" opens with a model of the values, and ends by itself.
         checkpoint: A file that holds each `ask`, `tell` and `add` by the time it returns. Other processes,
             later or at the same time, share the search by passing the same arguments; only `max_evals` may
             differ.

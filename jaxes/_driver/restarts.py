@@ -75,8 +75,8 @@ class Restarting(Wrapper):
         if type(self.inner).refresh is not Method.refresh:
             due = jnp.array(True)
             model = model.with_run(generation.refresh(self.inner, model.whole_run, due, self._rules(model)))
-        status, none = model.run.status, jnp.zeros_like(model.restarts)
-        goes_on = self.policy.goes_on(Findings(status, none, none, jnp.array(False)))
+        status = model.run.status
+        goes_on = self.policy.goes_on(Findings(status))
         # An unusable start that was drawn says nothing of the next one.
         is_drawn = (model.run.fault != 0) & (self.x0 is not None)
         return lazily((status != 0) & (goes_on | is_drawn), self._restarted, model)

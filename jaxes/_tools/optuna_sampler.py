@@ -18,8 +18,8 @@ def optuna_sampler(seed: int = 0, *, method: str | Strategy = "auto", max_evals:
     Args:
         seed: An integer; the same in all processes.
         method: As in `minimize`.
-        max_evals: The number of trials that are planned, if it is known. "auto" then uses local searches as
-            `minimize` does. It does not end the study.
+        max_evals: The number of trials that are planned, if it is known. "auto" then plans by it, as in
+            `minimize`. It does not end the study.
 
     Example:
         >>> import optuna

@@ -1,4 +1,6 @@
-"""What "auto" adds to CMA-ES once it has a budget."""
+"""What "auto" adds to CMA-ES."""
+
+import zlib
 
 import chex
 import jax
@@ -92,12 +94,13 @@ def test_counts_bounds_and_the_best_point_hold_across_turns():
 def test_no_sequence_of_values_leads_a_run_out_of_the_box_or_loses_the_best(constrained):
     hostile = np.array([np.nan, np.inf, 0, 1, 1e-300, -1e-300, 1e300, -1e300])
     for seed in range(12):
-        rng, least = np.random.default_rng(seed), []
+        least = []
 
-        def fun(xs, rng=rng, least=least, share=0.3 / (1 + seed) ** 2):
+        def fun(xs, least=least, share=0.3 / (1 + seed) ** 2):
             assert np.all(np.abs(xs) <= 1)
+            luck = np.array([zlib.crc32(x.tobytes()) for x in xs])  # random values would be noise
             smooth = np.sum(np.cumsum(xs - 0.5, axis=1) ** 2, axis=1)
-            values = np.where(rng.random(len(xs)) < share, rng.choice(hostile, len(xs)), smooth)
+            values = np.where(luck < share * 2**32, hostile[luck % len(hostile)], smooth)
             least.append(np.fmin.reduce(values))
             return values
 
@@ -214,3 +217,21 @@ def test_traced_runs_survive_a_slope_a_plain_and_a_void(dtype):
     assert -np.inf < run(1, 0).fun < -100
     assert run(0, 3).fun == 3
     assert run(0, np.nan).status == jaxes.Status.NO_VALUE
+
+
+@pytest.mark.slow
+def test_the_bare_call_leaves_a_local_minimum_and_ends_by_itself():
+    def fun(x):
+        return 1 + np.sum((x - 1) ** 2 + 3 * (1 - np.cos(4 * (x - 1))))
+
+    result = jaxes.minimize(fun, [4.1, -2.1], 1.5, trials=5, jit=False)
+    assert result.success.all() and np.allclose(result.fun, 1) and result.nfev.max() < 10_000
+
+
+@pytest.mark.slow
+def test_a_timeout_alone_is_a_budget():
+    def halt(so_far):
+        return so_far.nfev > 10_000
+
+    result = jaxes.minimize(lambda x: x @ x, [1.0, 2.0], timeout=600, callback=halt)
+    assert result.status == jaxes.Status.CALLBACK

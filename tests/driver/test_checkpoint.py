@@ -152,7 +152,11 @@ def test_a_budget_that_would_choose_other_restarts_goes_on_with_those_of_the_fil
     first = search(max_evals=2000, checkpoint=tmp_path / "run")
     later = search(max_evals=6000, checkpoint=tmp_path / "run")
     assert 0 < first.restarts < later.restarts
-    assert later.nfev == search(max_evals=6000, restarts="ipop").nfev
+    search(max_evals=6000, checkpoint=tmp_path / "other")
+    assert [archive.read(tmp_path / name).setup["restarts"] for name in ("run", "other")] == [
+        "ipop",
+        "axes first",
+    ]
 
 
 @shared

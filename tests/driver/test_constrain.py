@@ -37,7 +37,7 @@ class Watched:
 
 @pytest.mark.slow
 def test_the_box_case_and_a_changed_global_without_a_new_compilation(compilations, monkeypatch):
-    result = jaxes.minimize(fun, **BOX, ineq=ineq)
+    result = jaxes.minimize(fun, **BOX, ineq=ineq, restarts=False)
     assert (result.success, result.feasible, result.violation, result.method) == (True, True, 0, "cma-es")
     assert 8.5 <= result.fun < 8.5 + 1e-6
     assert max(ineq(result.x)) <= 0
@@ -46,7 +46,10 @@ def test_the_box_case_and_a_changed_global_without_a_new_compilation(compilation
 
     compilations.clear()
     monkeypatch.setitem(globals(), "limit", 0.25)
-    for settings in ({"ineq": ineq}, {"method": jaxes.with_constraints(jaxes.cma_es(), ineq=ineq)}):
+    for settings in (
+        {"ineq": ineq, "restarts": False},
+        {"method": jaxes.with_constraints(jaxes.cma_es(), ineq=ineq)},
+    ):
         assert jaxes.minimize(fun, **BOX, **settings).x[0] == pytest.approx(0.25)
     assert not compilations
 

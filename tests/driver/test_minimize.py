@@ -25,7 +25,7 @@ def shifted(x):
 
 def test_result_has_scipys_fields_in_numpy_and_x64_stays_off():
     with jax.enable_x64(False):
-        result = jaxes.minimize(shifted, X0)
+        result = jaxes.minimize(shifted, X0, restarts=False)
         assert jnp.zeros(1).dtype == np.float32
     assert result.success
     assert result.status in (Status.TOL_X, Status.NO_EFFECT)
@@ -45,7 +45,7 @@ def test_a_changed_global_is_seen_and_new_numbers_compile_nothing(compilations, 
     result = jaxes.minimize(shifted, [0, 1, 2], 0.3, method="cma es", seed=5, target=1e-12, max_evals=1e5)
     np.testing.assert_allclose(result.x, -2, atol=1e-5)
     with_args = jaxes.minimize(
-        lambda x, to: jnp.sum((x - to) ** 2), X0, args=(7.0,), stop=jaxes.Stop(tol_x=1e-7)
+        lambda x, to: jnp.sum((x - to) ** 2), X0, args=(7.0,), stop=jaxes.Stop(tol_x=1e-7), restarts=False
     )
     np.testing.assert_allclose(with_args.x, 7, atol=1e-5)
     assert not compilations
@@ -53,7 +53,8 @@ def test_a_changed_global_is_seen_and_new_numbers_compile_nothing(compilations, 
 
 def test_the_same_call_gives_the_same_bits_and_seeds_differ():
     first, again, other = (
-        jaxes.minimize(shifted, X0, seed=seed, target=1e-6) for seed in (0, jax.random.key(0), 1)
+        jaxes.minimize(shifted, X0, seed=seed, target=1e-6, restarts=False)
+        for seed in (0, jax.random.key(0), 1)
     )
     chex.assert_trees_all_equal(first.state, again.state)
     assert first.fun != other.fun
@@ -81,7 +82,8 @@ def ctrl_c_works():
 @pytest.mark.usefixtures("ctrl_c_works")
 def test_callback_timeout_and_ctrl_c_return_what_was_found():
     seen = []
-    stopped = jaxes.minimize(shifted, X0, stop=False, callback=lambda now: seen.append(now) or len(seen) > 1)
+    settings = {"stop": False, "restarts": False}
+    stopped = jaxes.minimize(shifted, X0, **settings, callback=lambda now: seen.append(now) or len(seen) > 1)
     assert stopped.status == Status.CALLBACK
     assert seen[0].status == Status.RUNNING
     assert seen[0].nfev == seen[0].strategy.evaluations(seen[0].state) < stopped.nfev == seen[-1].nfev

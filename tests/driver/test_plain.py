@@ -35,8 +35,8 @@ class Counted:
 @pytest.mark.slow
 def test_plain_python_takes_the_same_course_as_compiled_code():
     fun = Counted()
-    plain = jaxes.minimize(fun, X0, jit=False, trials=3, target=1e-8, history=True)
-    traced = jaxes.minimize(lambda x: x @ x, X0, trials=3, target=1e-8, history=True)
+    plain = jaxes.minimize(fun, X0, jit=False, trials=3, target=1e-8, history=True, restarts=False)
+    traced = jaxes.minimize(lambda x: x @ x, X0, trials=3, target=1e-8, history=True, restarts=False)
     assert plain.nfev.sum() == len(fun.seen)
     np.testing.assert_array_equal(plain.history.nfev, traced.history.nfev)
     np.testing.assert_allclose(plain.x, traced.x, rtol=1e-6)
@@ -83,8 +83,10 @@ def test_a_bug_surfaces_as_itself(fun):
 
 def test_an_exception_or_ctrl_c_loses_no_finished_generation():
     with pytest.raises(ZeroDivisionError) as caught:
-        jaxes.minimize(Counted(ZeroDivisionError(), lambda call: call == 40), X0, jit=False)
-    interrupted = jaxes.minimize(Counted(KeyboardInterrupt(), lambda call: call == 40), X0, jit=False)
+        jaxes.minimize(Counted(ZeroDivisionError(), lambda call: call == 40), X0, jit=False, restarts=False)
+    interrupted = jaxes.minimize(
+        Counted(KeyboardInterrupt(), lambda call: call == 40), X0, jit=False, restarts=False
+    )
     assert (interrupted.nfev, interrupted.status) == (1 + 35, Status.INTERRUPTED)
     chex.assert_trees_all_equal(caught.value.jaxes_result.state, interrupted.state)
 

@@ -30,7 +30,9 @@ def small_blocks(monkeypatch):
 
 
 def search(trials, **settings):
-    return jaxes.minimize(lambda x: sphere(x - 1) ** 0.5, [3.0] * 3, trials=trials, target=1e-9, **settings)
+    return jaxes.minimize(
+        lambda x: sphere(x - 1) ** 0.5, [3.0] * 3, trials=trials, restarts=False, target=1e-9, **settings
+    )
 
 
 def test_a_trial_does_not_depend_on_its_company(small_blocks):

@@ -158,3 +158,10 @@ def test_a_search_of_arrays_that_are_no_parameters_goes_on_as_it_began(tmp_path)
     state = jaxes.load(FOLDER.with_name("all-arrays-state-v2.jaxes"), like=es.init(jax.random.key(0), MODEL))
     chex.assert_trees_all_equal(es.best(state), (stored.x, stored.fun))
     assert es.best(jaxes.run(es, loss, state, 50)[0])[1] < stored.fun
+
+
+def test_the_calls_of_a_search_on_workers_open_and_go_on(tmp_path):
+    path = shutil.copy(FOLDER.with_name("calls-v3.jaxes"), tmp_path)
+    seen, settings = [], {"jit": False, "target": 1e-9, "max_evals": 300, "checkpoint": path}
+    result = jaxes.minimize(lambda x: np.sum((x - 1) ** 2), np.zeros(2), callback=seen.append, **settings)
+    assert seen[0].nfev == 13 and seen[0].fun <= 0.3413095519723157 and result.success

@@ -12,14 +12,16 @@ import jaxes
 from jaxes._core.space import read_space
 from jaxes._core.start import read_start
 from jaxes._core.strategy import task_of, with_options
-from jaxes._driver.policy.policy import Kind
+from jaxes._driver.policy.policy import Kind, Role
 from jaxes._driver.problem.shapes import shapes_of
 from jaxes._driver.storage import archive
 from jaxes._driver.storage.names import named
 from jaxes._strategies.local.coordinates import coordinates
+from jaxes._strategies.local.limited_memory import limited_memory
 from jaxes._strategies.local.quasi_newton import quasi_newton
 from jaxes._strategies.local.sqp import sqp
 from jaxes._strategies.local.sweep import sweep
+from jaxes._strategies.surrogate.gaussian_process import gaussian_process
 from tests.helpers import sphere
 from tests.subjects import subject_for
 
@@ -37,6 +39,8 @@ OTHERS = {
     "with-spread-limits": jaxes.with_spread_limits(jaxes.snes(), 0.1),
     "coordinates": coordinates(),
     "quasi-newton": quasi_newton(),
+    "l-bfgs": limited_memory(False),
+    "gaussian-process": gaussian_process(),
     "sqp": sqp(),
     "sweep": with_options(sweep(), space=read_space(jaxes.Binary(shape=2))),
 }
@@ -66,6 +70,7 @@ def test_the_names_of_a_search(tmp_path):
     assert search_names(tmp_path / "run") == (MANIFEST["search"], MANIFEST["setup"]), ADVICE
     assert MANIFEST["version"] == archive.VERSION
     assert {kind.name: kind.value for kind in Kind} == MANIFEST["kinds"]
+    assert {role.name: role.value for role in Role} == MANIFEST["roles"]
 
 
 def test_a_users_own_names_stay_as_they_are():

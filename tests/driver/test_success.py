@@ -108,7 +108,7 @@ def test_each_trial_evaluates_its_own_start_and_an_infeasible_one_does_not_win()
     def start(key):
         return jax.random.uniform(key, (2,))
 
-    result = jaxes.minimize(sphere, start, trials=3, max_evals=6, ineq=lambda x: 2 - x[0])
+    result = jaxes.minimize(sphere, start, trials=3, max_evals=6, restarts=False, ineq=lambda x: 2 - x[0])
     assert result.nfev.tolist() == result.ncev.tolist() == [1, 1, 1] and len(set(result.fun)) == 3
     np.testing.assert_allclose([result.fun, result.violation], [np.sum(result.x**2, 1), 2 - result.x[:, 0]])
     assert not result.feasible.any() and result.message[0].startswith("No feasible point")
@@ -235,6 +235,6 @@ def test_a_history_function_sees_every_kind_of_run_and_changes_none(jit):
     )
     chex.assert_trees_all_equal(*((r.x, r.nfev, r.restarts, r.status) for r in (watched, plain)))
     xs, values = watched.history.xs, watched.history["values"]
-    assert xs.shape[1:] == (12, 2) and np.isnan(xs[0, 6:]).all() and not np.isnan(xs[:, :6]).any()
+    assert xs.shape[1:] == (24, 2) and np.isnan(xs[0, 6:]).all() and not np.isnan(xs[:, :6]).any()
     np.testing.assert_allclose(np.apply_along_axis(fun, 2, xs), values, atol=1e-20, rtol=1e-6)
     assert watched.history.mean[0].tolist() == [0, 0]

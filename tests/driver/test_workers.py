@@ -165,3 +165,49 @@ def test_a_function_that_a_worker_cannot_load_is_not_forgiven():
 def test_slips(settings, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxes.minimize(lambda x, *_: x @ x, **SMALL, **settings)
+
+
+def test_auto_hands_out_further_points_while_one_call_takes_long(tmp_path):
+    def fun(x, folder):
+        with (folder / "calls").open("a") as file:
+            print(file=file)
+        while not x.any() and len((folder / "calls").read_text()) < 100:  # x0 waits for 99 others
+            time.sleep(0.01)
+        return np.sum((x - 1) ** 2)
+
+    settings = {"max_evals": 220, "workers": 2, "eval_timeout": 120, "history": True, "keep_points": True}
+    result = jaxes.minimize(fun, np.zeros(2), args=tmp_path, **settings)
+    assert result.nfev == len((tmp_path / "calls").read_text()) == result.history.nfev[-1] == 220
+    assert result.fun == result.points.fun.min() == result.history.fun[-1] < 1e-12
+    assert np.flatnonzero(~result.points.x.any(axis=1)) >= 98
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("later", [{"workers": 3}, {"jit": False}])
+def test_auto_on_workers_resumes_with_or_without_them(tmp_path, later):
+    def search(shift=1, **settings):
+        def fun(x):
+            return -np.sum((x - shift) ** 2), {"ineq": x[0] - 0.5}
+
+        common = {"has_constraints": True, "maximize": True, "keep_points": True, "max_evals": 400}
+        return jaxes.minimize(fun, np.zeros(3), checkpoint=tmp_path / "run", **common, **settings)
+
+    first = search(workers=2, callback=lambda so_far: so_far.nfev >= 30)
+    assert first.status == jaxes.Status.CALLBACK
+    with pytest.raises(ValueError, match="changed"):
+        search(2, **later)
+    result = search(**later)
+    np.testing.assert_array_equal(result.points.x[: first.nfev], first.points.x)
+    assert len(result.points.fun) == result.nfev == 400 and result.fun == pytest.approx(-0.25)
+
+
+@pytest.mark.slow
+def test_auto_on_workers_notices_noise_and_keeps_to_a_timeout():
+    def fun(x):
+        return np.sum((x - 1) ** 2) + np.random.default_rng().normal()
+
+    result = jaxes.minimize(fun, np.zeros(3), workers=2, max_evals=2000, keep_points=True)
+    assert "noisy" in str(result) and len(result.points.fun) == result.nfev <= 2000
+    assert result.fun > result.points.fun.min() + 1
+    result = jaxes.minimize(lambda x: time.sleep(3600), np.zeros(3), workers=2, timeout=3, max_evals=2000)
+    assert (result.status, result.nfev) == (jaxes.Status.TIMEOUT, 0)

@@ -22,11 +22,11 @@ from jaxes._core.status import Status
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, bind
 from jaxes._driver.execute.launch import first_states
-from jaxes._driver.policy.policy import Accounts
+from jaxes._driver.policy.policy import plain_run
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.told_constraints import with_told_values
 from jaxes._driver.results.outcome import result_of
-from jaxes._driver.results.totals import Totals, no_findings
+from jaxes._driver.results.totals import Totals
 from jaxes._driver.rows import fetch, take
 
 _TRIAL = np.zeros(1, np.int64)
@@ -61,8 +61,7 @@ class AsyncFront:
         self._go_on_from(self._first_state())
 
     def _first_state(self) -> State:
-        setup, blank = self.problem.setup, Accounts(*np.zeros((4, 1), np.int64))
-        run = self.problem.policy.next_run(blank, no_findings(1), np.zeros((1, 2)))
+        setup, run = self.problem.setup, plain_run(1)
         self.starts += 1
         return take(
             first_states(setup.starts, setup.strategy, 1, _TRIAL, _TRIAL + self.starts - 1, run, None), 0

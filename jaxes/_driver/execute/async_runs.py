@@ -23,9 +23,11 @@ from jaxes._core.strategy import Strategy, accepted, bind, layers
 from jaxes._driver.execute.runners import Runner
 from jaxes._driver.problem.told_constraints import with_told_values
 from jaxes._driver.rows import fetch
+from jaxes._strategies.surrogate.gaussian_process import with_known
 
 _MOST_DELAY = 2  # updates between drawing a point and learning from it
 _PATIENCE = 20  # rounds, after which a sample goes on without the values that it lacks
+_MOST_AWAITED = 32  # of the points that are out, the latest so many keep a model away from their places
 
 
 def _tell_and_draw(
@@ -37,6 +39,18 @@ def _tell_and_draw(
     told = lax.cond(tells, lambda: generation.tell(method, state, sample, values[:, 0], rules), lambda: state)
     other = jax.random.key_data(jax.random.fold_in(generation.sample_key(told), draw))
     return told, generation.ask(method, told, typed_key(jnp.where(draw == 0, told.key, other)))
+
+
+def _draw_beside(strategy: Strategy, state: State, out: Array, count: Array, draw: Array) -> Sample:
+    key = jax.random.fold_in(generation.sample_key(state), draw)
+    method: Any = bind(strategy, state.layout)
+    return generation.full_precision(method.sample_beside)(state.model, key, out, count)
+
+
+@once()
+def _tell_one(strategy: Strategy, state: State, rules: Rules, sample: Sample, values: Array) -> State:
+    sample = with_told_values(strategy, state.layout, sample, values[:, 1:])
+    return generation.tell(bind(strategy, state.layout), state, sample, values[:, 0], rules)
 
 
 @once()
@@ -70,12 +84,12 @@ class Row:
 class AsyncRun(abc.ABC):
     """The state of a run, and the points of it that wait to be handed out.
 
-    `width` is the number of values for each point, and `large` is as in `RunSpec`.
+    `width` is the number of values for each point, and `role` is as in `RunSpec`.
     """
 
-    def __init__(self, runner: Runner, state: State, rules: Rules, width: int, large: np.ndarray) -> None:
+    def __init__(self, runner: Runner, state: State, rules: Rules, width: int, role: np.ndarray) -> None:
         self.state, self.rules = jax.device_put((state, rules))
-        self.width, self.large = width, large
+        self.width, self.role = width, role
         self.updates, self.draws, self.has_ended = 0, 0, False
         self.unasked: collections.deque[Row] = collections.deque()
         self._use(runner)
@@ -167,6 +181,9 @@ class WholeSamples(AsyncRun):
         if not (self.open and self.runner.shapes.is_local):
             self._offer(self._draw())
 
+    def _is_of_use(self, row: Row) -> bool:
+        return row.delay <= self.most_delay or (self.runner.shapes.queues and row.round is not None)
+
     def learn(self, round: int) -> bool:
         def is_settled(row: Row) -> bool:
             return row.values is not None or (row.round is not None and round - row.round > _PATIENCE)
@@ -178,7 +195,7 @@ class WholeSamples(AsyncRun):
         for row in rows:
             values[row.index] = np.nan if row.values is None else row.values
         fresh = self._update(sample, values)
-        self.open = [(sample, rows) for sample, rows in self.open if rows[0].delay <= self.most_delay]
+        self.open = [(sample, rows) for sample, rows in self.open if self._is_of_use(rows[0])]
         self.unasked = collections.deque(row for _, rows in self.open for row in rows if row.round is None)
         if not self.unasked:
             self._offer(fresh)
@@ -262,4 +279,53 @@ class PooledRows(AsyncRun):
         )
         self.unasked = collections.deque(self._update(sample, np.array([row.values for row in rows])))
         self.answered, self.out = self.answered[size:], 0
+        return True
+
+
+class ModelledRows(AsyncRun):
+    """For a model of the values. It learns from each as it comes, and draws away from those that are out.
+
+    A point is drawn only when it is asked for, so that it rests on all values so far.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.out: list[Row] = []
+        self.answered: collections.deque[tuple[Sample, np.ndarray]] = collections.deque()
+
+    def _use(self, runner: Runner) -> None:
+        self.runner, self.strategy = runner, jax.device_put(runner.strategy)
+        preset = runner.shapes.workload(runner.strategy).preset(1, runner.shapes.is_local)
+        self._program = functools.partial(
+            compiled(_draw_beside, preset=preset, tree=runner.strategy), self.strategy
+        )
+
+    def _refill(self) -> None:
+        layout, latest = self.state.layout, self.out[-_MOST_AWAITED:]
+        points = np.zeros((_MOST_AWAITED, layout.dim), layout.dtype)
+        points[: len(latest)] = np.reshape([row.point for row in latest], (-1, layout.dim))
+        rows = self._rows(self._program(self.state, points, np.int32(len(latest)), np.int32(self.draws)))
+        self.out.extend(rows)
+        self.unasked.extend(rows)
+
+    def put_back(self, row: Row) -> None:
+        self.out = [other for other in self.out if other is not row]
+
+    def answer(self, row: Row, values: np.ndarray) -> None:
+        super().answer(row, values)
+        self.put_back(row)
+        self.answered.append((row.sample, values))
+
+    def inject(self, point: np.ndarray, values: np.ndarray) -> None:
+        """Any point is of use, and not only a good one."""
+        model = with_known(fetch(self.state.model), point, values)
+        self.state = self.state._replace(model=jax.device_put(model))
+
+    def learn(self, round: int) -> bool:
+        self.out = [row for row in self.out if row.round is None or round - row.round <= _PATIENCE]
+        if not self.answered:
+            return False
+        sample, values = self.answered.popleft()
+        self.state = _tell_one(self.strategy, self.state, self.rules, sample, values[None])
+        self.updates, self.draws, self.has_ended = self.updates + 1, 0, bool(np.asarray(self.state.status))
         return True

@@ -18,16 +18,25 @@ from jaxes._core import count
 from jaxes._core.state import Best
 from jaxes._core.status import Status
 from jaxes._core.strategy import accepts
-from jaxes._driver.execute.async_runs import AsyncRun, PooledRows, Row, WholeSamples
+from jaxes._driver.execute.async_runs import AsyncRun, ModelledRows, PooledRows, Row, WholeSamples
 from jaxes._driver.execute.launch import first_states
 from jaxes._driver.execute.repeats import skips_repeats
 from jaxes._driver.execute.runners import Runner
-from jaxes._driver.policy.policy import MOST_DOUBLINGS, PORTFOLIO, Accounts, Kind, Policy, RunSpec
+from jaxes._driver.policy.policy import (
+    MOST_DOUBLINGS,
+    PORTFOLIO,
+    Accounts,
+    Findings,
+    Kind,
+    Role,
+    RunSpec,
+    plain_run,
+)
 from jaxes._driver.problem.known import as_seen
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.starts import restart_uniforms
 from jaxes._driver.results.outcome import result_of
-from jaxes._driver.results.totals import Totals, feasible_value, is_better, no_findings, with_runs
+from jaxes._driver.results.totals import Totals, feasible_value, is_better, with_runs
 from jaxes._driver.rows import fetch, take
 
 _TRIAL = np.zeros(1, np.int64)
@@ -64,8 +73,8 @@ class AsyncSearch:
         self.limits = np.where(self.is_equality, task.eq_tol or 0, 0).astype(self.dtype)
         self.skips_repeats = skips_repeats(problem, auto)
 
-        self.accounts, self.runs = Accounts(*np.zeros((4, 1), np.int64)), 0
-        self.start = self.starts.means(problem.setup.strategy, _TRIAL, _TRIAL, scatter=False)[0]
+        self.accounts, self.runs = Accounts.none(1), 0
+        self.start = self.starts.means(problem.setup.strategy, _TRIAL, _TRIAL)[0]
         self.best: Any = Best._make((self.start[None], *np.full((2, 1), np.inf, self.dtype)))
         self.main: AsyncRun | None = None  # the policy's run
         self.spare: AsyncRun | None = None
@@ -73,6 +82,7 @@ class AsyncSearch:
         self.round = 0  # a round ends when a point that was handed out in it is told
         self.out: dict[int, _Out] = {}
         self.awaited: dict[bytes, _Out] = {}
+        self.unmodelled: list[tuple[np.ndarray, np.ndarray]] = []  # what was added before the first run
         self.known: dict[bytes, np.ndarray] = {}
         self._runners: dict[tuple[int, int], Runner] = {}
 
@@ -90,15 +100,10 @@ class AsyncSearch:
         return larger if larger.shapes.state == runner.shapes.state else None
 
     @functools.cached_property
-    def _plain_run(self) -> RunSpec:
-        blank = Accounts(*np.zeros((4, 1), np.int64)), no_findings(1), np.zeros((1, 2))
-        return Policy(self.policy.dim).next_run(*blank)
-
-    @functools.cached_property
     def earlier(self) -> Totals:
         """Of the runs that have ended. It has a state of the main method even if that never runs."""
         runner = self._runner(Kind.MAIN, 0)
-        states = first_states(self.starts, runner.strategy, 1, _TRIAL, _TRIAL, self._plain_run, None)
+        states = first_states(self.starts, runner.strategy, 1, _TRIAL, _TRIAL, plain_run(1), None)
         return Totals.of(states, self.start[None])
 
     def _open(self, spec: RunSpec) -> AsyncRun:
@@ -109,15 +114,22 @@ class AsyncSearch:
             best_of_earlier_runs=feasible_value(self.earlier.best)[0],
         )
         self.runs += 1
-        arguments = runner, take(states, 0), rules, 1 + len(self.limits), spec.large
+        arguments = runner, take(states, 0), rules, 1 + len(self.limits), spec.role
+        if runner.kind == Kind.MODEL:
+            return self._informed(ModelledRows(*arguments))
         if PooledRows.suits(runner):
             return PooledRows(*arguments, doubled=self._doubled)
         return WholeSamples(*arguments)
 
+    def _informed(self, run: AsyncRun) -> AsyncRun:
+        """A model with the points that were evaluated before it began."""
+        for point, values in self.unmodelled:
+            run.inject(point, values)
+        return run
+
     def _open_next(self) -> None:
         uniforms = restart_uniforms(self.starts.seed, self.accounts.runs)
-        on_face = self.starts.on_face(self.best.point) & (self.runs > 0)
-        spec = self.policy.next_run(self.accounts, self.earlier.findings, uniforms, on_face)
+        spec = self.policy.next_run(self.accounts, self.earlier.findings, uniforms, self.problem.budget)
         if not self.runs and self.has_added and (self.auto or self.starts.x0 is None):
             spec = spec._replace(from_best=np.ones(1, bool))
         usual = (
@@ -131,8 +143,8 @@ class AsyncSearch:
     def _open_spare(self) -> AsyncRun:
         doublings = np.minimum(self.accounts.large_runs, MOST_DOUBLINGS)
         doublings *= accepts(self.problem.setup.strategy, "popsize")
-        large = np.array([self.main is None or self.policy.rule == PORTFOLIO])
-        return self._open(self._plain_run._replace(doublings=doublings, large=large))
+        large = self.main is None or self.policy.rule == PORTFOLIO
+        return self._open(plain_run(1, doublings=doublings, role=Role.LARGE if large else Role.SMALL))
 
     def _with_best(self, totals: Totals) -> Totals:
         """`totals` with the best point, which no run may have been told."""
@@ -141,7 +153,7 @@ class AsyncSearch:
         state = totals.state._replace(status=totals.findings.status)
         alone = Totals(state, self.best.point, self.best, totals.findings, _TRIAL, _TRIAL, _TRIAL)
         # Like a local search, it says nothing of convergence.
-        return with_runs(self.problem, totals, _TRIAL, Kind.COORDINATES, alone, None, False)
+        return with_runs(self.problem, totals, _TRIAL, Kind.COORDINATES, Role.START, alone, None, False)
 
     def _with_run(self, totals: Totals, run: AsyncRun) -> Totals:
         runner, states = run.runner, take(fetch(run.state), None)
@@ -149,7 +161,9 @@ class AsyncSearch:
             totals = self._with_best(totals)
         mean, spread = runner.moments(states, _TRIAL)
         alike = runner.shapes.state == self.problem.setup.shapes.state
-        return with_runs(self.problem, totals, _TRIAL, runner.kind, Totals.of(states, mean), spread, alike)
+        return with_runs(
+            self.problem, totals, _TRIAL, runner.kind, run.role, Totals.of(states, mean), spread, alike
+        )
 
     def _learn(self) -> None:
         """Make the updates that the values allow, and end and begin runs."""
@@ -157,7 +171,8 @@ class AsyncSearch:
             if not run.has_ended:
                 continue
             self.earlier = self._with_run(self.earlier, run)
-            self.accounts = self.accounts.booked(run.large, count.decode(run.state.evaluations))
+            used = count.decode(run.state.evaluations)[None]
+            self.accounts = self.accounts.booked(run.role, used, self.earlier.findings)
             if run is self.spare:
                 self.spare = None
                 continue
@@ -228,14 +243,18 @@ class AsyncSearch:
             del self.awaited[key]
         return out
 
-    def _note(self, point: np.ndarray, told: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Count an evaluation. Returns its values as runs take them, and whether it is the best so far."""
+    def outcome(self, point: np.ndarray, told: np.ndarray) -> tuple[np.ndarray, Any]:
+        """These values as runs take them, and as a `Best` of one row."""
         with np.errstate(over="ignore"):
             values = np.where(np.isnan(told), np.inf, told).astype(self.dtype)
             values[0] = np.inf if np.isnan(told[0]) else self.problem.objective.calling.signed(told[0])
             sizes = np.where(self.is_equality, np.abs(values[1:]), values[1:])
             violation = sizes[sizes > self.limits].sum() if values[0] < np.inf else np.inf
-        new = Best._make((point[None], values[:1], np.array([violation], self.dtype)))
+        return values, Best._make((point[None], values[:1], np.array([violation], self.dtype)))
+
+    def _note(self, point: np.ndarray, told: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Count an evaluation. Returns its values as runs take them, and whether it is the best so far."""
+        values, new = self.outcome(point, told)
         if improved := bool(is_better(new, self.best)[0]):
             self.best = new
         if self.skips_repeats:
@@ -270,8 +289,9 @@ class AsyncSearch:
         """The values of a point that was not asked for."""
         values, improved = self._note(point, told)
         self.has_added = True
+        self.unmodelled += [(point, values)] * (not self.runs)
         for run in (self.main, self.spare):
-            if run and improved:
+            if run and (improved or run.runner.kind == Kind.MODEL):
                 run.inject(point, values)
         self._advance()
 
@@ -287,20 +307,39 @@ class AsyncSearch:
         """Whether no more points are needed, whatever the budget."""
         return bool(self._final_status or (self.runs and self.main is None) or self._is_exhausted)
 
-    def result(self, budget_is_spent: bool) -> Any:
-        """The `Result` so far. This changes nothing."""
+    def note_noise(self) -> None:
+        """From now on, take the objective to be noisy."""
+        self.policy = dataclasses.replace(self.policy, noisy=True)
+        self.problem = dataclasses.replace(self.problem, policy=self.policy)
+
+    @property
+    def spread(self) -> np.ndarray:
+        """Of each coordinate in the policy's run."""
+        if (run := self.main or self.spare) is None:
+            return self.starts.sigma
+        return run.runner.moments(take(fetch(run.state), None), _TRIAL)[1][0]
+
+    @property
+    def _awaits_whole_space(self) -> bool:
+        """Whether the best point may be among those that are out."""
+        return bool(self.policy.sweeps_all and self.out and len(self.known) < self.policy.sweep)
+
+    def totals(self) -> Totals:
+        """Of all values so far. This changes nothing."""
         totals = self.earlier
         for run in filter(None, (self.spare, self.main)):
             totals = self._with_run(totals, run)
         totals = self._with_best(totals)
-        halt = None if budget_is_spent or self.has_ended else Status.RUNNING
-        findings = totals.findings
-        if self.policy.sweeps_all and self.out and len(self.known) < self.policy.sweep:
-            findings, halt = no_findings(1), Status.RUNNING  # the best point may be among those that are out
+        findings = Findings.none(1) if self._awaits_whole_space else totals.findings
         if status := self._final_status:
             findings = findings._replace(status=np.array([status], np.int32))
         evaluations = _TRIAL + self.evaluations
         checks = evaluations * bool(len(self.limits))
         totals = totals._replace(best=self.best, findings=findings, evaluations=evaluations, checks=checks)
-        goes_on, restarts = self.policy.goes_on(findings), _TRIAL + max(self.runs - 1, 0)
-        return result_of(self.problem, jax.tree.map(np.copy, totals), goes_on, halt, restarts, None)
+        return jax.tree.map(np.copy, totals)
+
+    def result(self, budget_is_spent: bool) -> Any:
+        """The `Result` so far."""
+        totals, is_over = self.totals(), (budget_is_spent or self.has_ended) and not self._awaits_whole_space
+        goes_on, restarts = self.policy.goes_on(totals.findings), _TRIAL + max(self.runs - 1, 0)
+        return result_of(self.problem, totals, goes_on, None if is_over else Status.RUNNING, restarts, None)

@@ -57,6 +57,9 @@ class Log:
             if entry.shape[1:] != self.rows[name].shape[2:]:  # it depends on the population size
                 shape = tuple(np.maximum(entry.shape[1:], self.rows[name].shape[2:]))
                 self.rows[name], entries[name] = _padded(self.rows[name], shape), _padded(entry, shape)
+        self._add(trial, entries)
+
+    def _add(self, trial: int, entries: dict[str, np.ndarray]) -> None:
         rows = take(self.rows, trial)
         numbers = self.steps[trial] + np.arange(len(entries["nfev"]))
         while numbers[-1] > (HISTORY_LENGTH - 1) * self.stride[trial]:
@@ -65,6 +68,17 @@ class Log:
         kept = (numbers % self.stride[trial] == 0) | (numbers == numbers[-1])
         put(rows, -(-numbers[kept] // self.stride[trial]), take(entries, kept))
         self.steps[trial] = numbers[-1] + 1
+
+    def append_single(self, trial: int, nfev: int, fun: float, spread: np.ndarray | None) -> None:
+        """Add an entry for one evaluation. What is not given stays as it was in the entry before."""
+        entry: dict[str, Any] = {"nfev": np.array([nfev]), "fun": np.array([fun]), "record": None}
+        if spread is not None:
+            entry["sigma"] = np.exp(np.log(spread[spread > 0]).mean(keepdims=True))
+        if self.steps[trial]:
+            last = -(-(self.steps[trial] - 1) // self.stride[trial])
+            self._add(trial, take(self.rows, (trial, [last])) | named_arrays(entry))
+        else:
+            self.append(trial, entry)
 
     def table(self) -> dict[str, Any]:
         """The entries of all trials, at one length."""

@@ -7,14 +7,15 @@ from typing import Any
 
 from jaxes._backend.settings import Settings
 from jaxes._backend.tracing import at_top_level
-from jaxes._core import count, options
+from jaxes._core import options
 from jaxes._core.per_trial import check_shared
 from jaxes._core.status import Status
+from jaxes._driver.execute.async_campaign import AsyncCampaign
 from jaxes._driver.execute.bar import progress_bar
 from jaxes._driver.execute.campaign import Campaign
 from jaxes._driver.execute.mesh import agree
-from jaxes._driver.execute.repeats import known_arrays, with_known_points
-from jaxes._driver.execute.resume import resumed
+from jaxes._driver.execute.repeats import with_early_call_as_start, with_known_points
+from jaxes._driver.execute.resume import replayed, resumed
 from jaxes._driver.policy.auto import is_auto
 from jaxes._driver.problem.arguments import Arguments
 from jaxes._driver.problem.host_calls import TimeUp
@@ -22,25 +23,18 @@ from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.read import read_problem
 from jaxes._driver.problem.workers import with_workers
 from jaxes._driver.storage.checkpoint import Checkpoint, opened
-from jaxes._driver.storage.names import named_arrays
+
+AnyCampaign = Campaign | AsyncCampaign
 
 
-def _show(bar: Any, campaign: Campaign) -> None:
-    """How far the present runs have come."""
-    states = campaign.progress().group.schedule.states
-    best = campaign.problem.objective.calling.signed(states.best.value.min())
-    bar.total = len(states.status)
-    bar.set_postfix_str(f"{count.decode(states.evaluations).sum():,} evaluations, best {best:.4g}", False)
-    bar.update(int((states.status != 0).sum()) - bar.n)
+def _show(bar: Any, campaign: AnyCampaign) -> None:
+    ended, bar.total, evaluations, least = campaign.standing()
+    best = campaign.problem.objective.calling.signed(least)
+    bar.set_postfix_str(f"{evaluations:,} evaluations, best {best:.4g}", False)
+    bar.update(ended - bar.n)
 
 
-def _contents(campaign: Campaign) -> tuple[Any, str | None]:
-    """Of a checkpoint. Until a second run has begun, the restart rule is free to change."""
-    arrays = named_arrays(campaign.progress()) | known_arrays(campaign.problem)
-    return arrays, None if campaign.earlier is None else campaign.policy.rule
-
-
-def _run_chunks(campaign: Campaign, file: Checkpoint | None, given: Arguments, deadline: float) -> Any:
+def _run_chunks(campaign: AnyCampaign, file: Checkpoint | None, given: Arguments, deadline: float) -> Any:
     """Run until the campaign ends, or return why it was halted."""
     shown = -math.inf
     with (
@@ -52,7 +46,7 @@ def _run_chunks(campaign: Campaign, file: Checkpoint | None, given: Arguments, d
                 shown = time.monotonic()
                 _show(bar, campaign)
             if file is not None and file.is_due:
-                file.save_or_warn(*_contents(campaign))
+                file.save_or_warn(*campaign.contents())
             halt = Status.TIMEOUT if time.monotonic() > deadline else Status.RUNNING
             if given.callback is not None and given.callback(campaign.result(Status.RUNNING, final=False)):
                 halt = Status.CALLBACK
@@ -61,7 +55,7 @@ def _run_chunks(campaign: Campaign, file: Checkpoint | None, given: Arguments, d
     return None
 
 
-def _outcome(campaign: Campaign, file: Checkpoint | None, given: Arguments, deadline: float) -> Any:
+def _outcome(campaign: AnyCampaign, file: Checkpoint | None, given: Arguments, deadline: float) -> Any:
     """The result, whatever ends the search. An exception carries it."""
     halt = Status.INTERRUPTED
     try:
@@ -71,7 +65,10 @@ def _outcome(campaign: Campaign, file: Checkpoint | None, given: Arguments, dead
             halt = Status.TIMEOUT
         finally:
             if file is not None:
-                file.save_or_warn(*_contents(campaign))
+                file.save_or_warn(*campaign.contents())
+        if halt is None:
+            halt = Status.INTERRUPTED  # under noise, the result takes evaluations too
+            return campaign.result(None, final=True)
     except KeyboardInterrupt:
         pass
     except Exception as error:
@@ -80,8 +77,7 @@ def _outcome(campaign: Campaign, file: Checkpoint | None, given: Arguments, dead
             error.jaxes_result = so_far  # type: ignore[attr-defined]
             error.add_note("What the search had found is in this exception's `jaxes_result`.")
         raise
-    if campaign.scheduler is not None:
-        campaign.scheduler.take_unfinished(campaign.note_points)
+    campaign.take_unfinished()
     return campaign.result(halt, final=True)
 
 
@@ -90,13 +86,18 @@ def search(problem: Problem, file: Checkpoint | None, given: Arguments, deadline
     with Settings.for_search(problem.setup.x64).applied():
         if file is not None:
             file.describe(problem)
-        problem = with_known_points(problem, is_auto(given.method), file)
-        if file is not None and file.saved is not None:
-            return _outcome(resumed(problem, file), file, given, deadline)
-        campaign = Campaign(problem, problem.policy)
-        campaign.begin()
+        saved, auto = file and file.saved, is_auto(given.method)
+        is_async = AsyncCampaign.has_written(saved.arrays) if saved else AsyncCampaign.suits(problem)
+        problem = (
+            with_early_call_as_start(problem, auto) if is_async else with_known_points(problem, auto, file)
+        )
+        if file is not None and saved:
+            return _outcome((replayed if is_async else resumed)(problem, file), file, given, deadline)
+        campaign = AsyncCampaign(problem) if is_async else Campaign(problem, problem.policy)
+        if isinstance(campaign, Campaign):
+            campaign.begin()
         if file is not None:
-            file.save(*_contents(campaign))  # a path that cannot be written fails before any work is done
+            file.save(*campaign.contents())  # a path that cannot be written fails before any work is done
         return _outcome(campaign, file, given, deadline)
 
 

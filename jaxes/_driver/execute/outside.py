@@ -63,7 +63,7 @@ def _run(solver: Solver, problem: Problem, trial: int) -> np.ndarray:
     """The calls and the best value, in a row for each new best point and for the end."""
     fun, setup, first = _Counted(problem, trial), problem.setup, np.zeros(1, int)
     with Settings.for_search(setup.x64).applied():
-        x0 = setup.starts.means(setup.strategy, fun.trial, first, scatter=False)[0].astype(float)
+        x0 = setup.starts.means(setup.strategy, fun.trial, first)[0].astype(float)
     sigma: Any = setup.starts.of(trial).sigma.astype(float)
     if setup.starts.sigma_is_default or np.all(sigma == sigma[0]):
         sigma = float(np.median(sigma))

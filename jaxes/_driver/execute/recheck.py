@@ -151,7 +151,7 @@ def what_has_changed(problem: Problem, totals: Totals, other_constraints_at_star
         outlier = memory.level - saved > _DEVIATIONS * np.abs(memory.lowest_worst - memory.level)
     lucky = (outlier | (memory.stalled >= _LONG_AGO)) & (totals.state.best.value == best.value)
     highest = np.where(highest < np.inf, highest, saved)
-    lucky |= problem.objective.calling.has_key
+    lucky |= problem.policy.noisy
     if setup.shapes.objectives > 1:
         fronts = _fronts(shared(setup.strategy), rows_in(setup.strategy), totals.state)
         points, saved, violation = jax.tree.map(np.concatenate, fronts)

@@ -20,7 +20,7 @@ from jaxes._driver.execute.host import CallingBack, HostEvaluator
 from jaxes._driver.execute.mesh import MeshEvaluator
 from jaxes._driver.execute.record import as_step_of
 from jaxes._driver.policy.auto import strategy_for
-from jaxes._driver.policy.policy import NOISY, Kind, Policy
+from jaxes._driver.policy.policy import MAIN_KINDS, Kind, Policy
 from jaxes._driver.problem.constraints import host_constraints
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.shapes import shapes_of
@@ -47,12 +47,12 @@ class Runner:
         self.strategy, self.shapes, self.history = main.strategy, main.shapes, problem.history
         if kind == Kind.MAIN and not doublings:
             return
-        popsize = getattr(layers(main.strategy)[-1], "popsize", None) or main.shapes.size
+        popsize = getattr(layers(main.strategy)[-1], "popsize", None) or main.shapes.population
         self.strategy = strategy_for(kind, popsize << doublings, main.strategy, main.task, policy)
         self.shapes = shapes_of(self.strategy, main.starts.layout)
         # A history function reads each state with the strategy of the result.
-        if callable(self.history) and (kind != Kind.MAIN or policy.rule == NOISY):
-            rows = None if kind == Kind.MAIN else main.shapes.size
+        if callable(self.history) and kind != Kind.MAIN:
+            rows = None if kind in MAIN_KINDS else main.shapes.size
             self.history = as_step_of(
                 main.strategy, self.strategy, rows, problem.objective.calling, self.history
             )
@@ -84,7 +84,7 @@ class Runner:
 
     def moments(self, states: State, trials: np.ndarray) -> tuple[Any, Any]:
         """The mean and the spreads of each run. A local search's best point stands for its mean."""
-        if self.kind != Kind.MAIN:
+        if self.kind not in MAIN_KINDS:
             return np.asarray(states.best.point), states.stop_state.sigma0
         table, lanes = (rows_in(self.strategy, trials), states), self.evaluator.plan.lanes
         return in_batches(functools.partial(_moments, shared(self.strategy)), table, lanes)

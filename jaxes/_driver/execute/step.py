@@ -13,7 +13,7 @@ from jaxes._core.state import State
 from jaxes._core.stop import Rules
 from jaxes._core.wrapper import factored_rows_of, is_factored, is_local, rows_of, slice_size_of
 from jaxes._driver.problem.calling import Batched, Calling, Step, apart, read_values
-from jaxes._driver.problem.returned import with_returned
+from jaxes._driver.problem.returned import as_columns, with_returned
 
 
 def evaluate(
@@ -40,6 +40,21 @@ def evaluate(
     return read_values(method, values), aux
 
 
+def _with_slopes(
+    method: Any, state: State, sample: Sample, objective: Batched, calling: Calling
+) -> tuple[Sample, tuple[Array, Any]]:
+    """A sample of one point with the derivatives of what the objective returns; and its value and aux."""
+
+    def outputs(point: Array) -> tuple[Array, Any]:
+        values, aux = evaluate(method, state, sample._replace(points=point[None]), objective, calling)
+        columns = as_columns(method.constraints, returned) if (returned := apart(aux)[0]) else values[:0]
+        return jnp.append(values, columns), (values, aux)
+
+    assert sample.slopes is not None
+    slopes, evaluated = jax.jacrev(outputs, has_aux=True)(sample.points[0])
+    return sample._replace(slopes=sample.slopes.at[0, : len(slopes)].add(slopes)), evaluated
+
+
 def step(method: Method, state: State, objective: Batched, calling: Calling, rules: Rules) -> Step:
     """Advance a trial by one ask and tell, unless it has stopped."""
     return step_with_sample(method, state, objective, calling, rules)[0]
@@ -56,7 +71,10 @@ def step_with_sample(
 ) -> tuple[Step, Sample]:
     """A `step`, if it is `wanted`, and its sample."""
     sample = generation.ask(method, state)
-    fitness, aux = evaluate(method, state, sample, objective, calling)
+    if sample.slopes is None:
+        fitness, aux = evaluate(method, state, sample, objective, calling)
+    else:
+        sample, (fitness, aux) = _with_slopes(method, state, sample, objective, calling)
     returned, aux = apart(aux)
     sample = with_returned(method, sample, returned)
     live = state.status == 0 if wanted is None else wanted & (state.status == 0)

@@ -35,6 +35,7 @@ class Arguments(NamedTuple):
     checkpoint: Any
     mesh: Any
     maximize: Any = False
+    gradient: Any = False
     workers: Any = None
     eval_timeout: Any = None
     keep_points: Any = False
@@ -49,6 +50,7 @@ class Arguments(NamedTuple):
     slice_size: Any = None
     objectives: Any = None
     several_objectives: bool = False
+    is_dear: bool = False  # whether the values are told one by one
 
     def for_trials(self) -> dict[str, Any]:
         """By name, those that may hold `per_trial` values, with the options of the method among them."""

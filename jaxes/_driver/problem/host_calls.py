@@ -110,6 +110,15 @@ def _call_with_jax(settings: Settings, function: Callable[..., Any], *job: Any) 
     return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) and not is_key(a) else a, output)
 
 
+def _awaited(future: Any, deadline: float) -> Any:
+    if deadline == math.inf:
+        return future.result()
+    try:
+        return future.result(max(0, deadline - time.monotonic()))
+    except TimeoutError:  # the function's own, if it is done
+        return future.result() if future.done() else UNFINISHED
+
+
 @dataclasses.dataclass(frozen=True)
 class Caller:
     """Where and how the plain functions of one search are called."""
@@ -155,30 +164,31 @@ class Caller:
         # Each argument is passed by itself, since that is where Dask looks for scattered data.
         return self.executor.submit(call, uuid.uuid4().hex, *job)
 
+    def begin(self, function: Callable[..., Any], job: Any) -> concurrent.futures.Future[Any]:
+        """One call, for `output`. Without an executor it is made at once."""
+        call = _Call(function, self.settings, self.forgiven, needs_jax=False)
+        if self.executor is not None:
+            return self._submit(call, job)
+        future: concurrent.futures.Future[Any] = concurrent.futures.Future()
+        future.set_result(*self._in_turn(call, [job], math.inf))
+        return future
+
+    def output(self, future: Any, deadline: float = math.inf) -> Any:
+        """What a call has returned by the deadline; a `Failure` if it has raised what is forgiven."""
+        try:
+            return _awaited(future, deadline)
+        except Exception as error:
+            is_of_call = isinstance(self.executor, WorkerPool) and not isinstance(error, LoadError)
+            if is_of_call and isinstance(error, self.forgiven):
+                return Failure(error)
+            if isinstance(error, WorkerDied | Overrun):
+                error.add_note('To go on without a value for such a point, pass on_error="no_value".')
+            raise
+
     def _in_pool(self, call: _Call, jobs: list[Any], deadline: float) -> list[Any]:
         futures = [self._submit(call, job) for job in jobs]
-
-        def awaited(future: Any) -> Any:
-            if deadline == math.inf:
-                return future.result()
-            try:
-                return future.result(max(0, deadline - time.monotonic()))
-            except TimeoutError:  # the function's own, if it is done
-                return future.result() if future.done() else UNFINISHED
-
-        def output(future: Any) -> Any:
-            try:
-                return awaited(future)
-            except Exception as error:
-                is_of_call = isinstance(self.executor, WorkerPool) and not isinstance(error, LoadError)
-                if is_of_call and isinstance(error, self.forgiven):
-                    return Failure(error)
-                if isinstance(error, WorkerDied | Overrun):
-                    error.add_note('To go on without a value for such a point, pass on_error="no_value".')
-                raise
-
         try:
-            return list(map(output, futures))
+            return [self.output(future, deadline) for future in futures]
         except concurrent.futures.BrokenExecutor as error:
             error.add_note("A worker died while it evaluated the objective.")
             raise

@@ -48,13 +48,10 @@ class HostObjective:
         caller = dataclasses.replace(self.caller, forgiven=self.caller.forgiven or _UNDEFINED)
         return dataclasses.replace(self, caller=caller)
 
-    def outputs(
-        self, layout: Any, points: Any, keys: Any, trials: Any, groups: Any, timed: bool
-    ) -> list[Any]:
-        """What it returns for each row, or slice of rows, in `groups`."""
+    def _jobs(self, layout: Any, points: Any, keys: Any, trials: Any, groups: Any) -> list[Any]:
         is_array = jax.tree_util.treedef_is_leaf(layout.treedef) and len(layout.shapes[0])
         rows = layout.for_call(points) if is_array else None  # all at once is far quicker
-        jobs = [
+        return [
             (
                 layout.for_call(points[group]) if rows is None else rows[group],
                 keys[group] if self.calling.has_key else None,
@@ -62,10 +59,31 @@ class HostObjective:
             )
             for group in groups
         ]
+
+    def outputs(
+        self, layout: Any, points: Any, keys: Any, trials: Any, groups: Any, timed: bool
+    ) -> list[Any]:
+        """What it returns for each row, or slice of rows, in `groups`."""
+        jobs = self._jobs(layout, points, keys, trials, groups)
         try:
             return self.caller.call_all(self.fun, self.fallback, jobs, timed)
         except TimeUp as cut:
             return cut.outputs
+
+    @property
+    def _first(self) -> Any:
+        return slice(0, 1) if self.calling.vectorized else 0
+
+    def begin(self, shapes: Shapes, point: np.ndarray, keys: np.ndarray) -> Any:
+        """A future for one point of the first trial."""
+        (job,) = self._jobs(shapes.state.layout, point[None], keys, np.zeros(1, int), [self._first])
+        return self.caller.begin(self.fun, job)
+
+    def told(self, shapes: Shapes, point: np.ndarray, future: Any) -> np.ndarray:
+        """Its value in the user's sign, and then its constraints."""
+        values, aux, _ = self._read_all(shapes, point[None], [self._first], [self.caller.output(future)])
+        returned = self.returned(values, aux, point.dtype)
+        return np.concatenate([self.calling.signed(values), *(rows[0] for rows in returned.values())])
 
     def _slices(self, shapes: Shapes, owners: np.ndarray) -> list[slice]:
         """A vectorized call gets the points of one owner, or a slice of them."""
@@ -110,6 +128,12 @@ class HostObjective:
         if vectorized and groups:
             self._check_takes_rows(shapes, points[groups[0]], keys, trials, timed)
         outputs = self.outputs(shapes.state.layout, points, keys, trials, groups, timed)
+        return self._read_all(shapes, points, groups, outputs)
+
+    def _read_all(
+        self, shapes: Shapes, points: np.ndarray, groups: Any, outputs: list[Any]
+    ) -> tuple[np.ndarray, list[Any], np.ndarray]:
+        vectorized = self.calling.vectorized
         aux: list[Any] = [None] * len(points)
         done = np.ones(len(points), bool)
         one_number = not (

@@ -48,6 +48,10 @@ class KnownPoints:
         digests = [hashlib.blake2s(point, digest_size=_DIGEST_BYTES).digest() for point in seen]
         return list(zip(trials.tolist(), digests))
 
+    def are_new(self, points: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        """For each point."""
+        return np.array([digest not in self.tables[trial] for trial, digest in self._names(points, trials)])
+
     def rows(
         self, points: np.ndarray, trials: np.ndarray, evaluate: Callable[[list[int]], np.ndarray]
     ) -> tuple[np.ndarray, dict[Name, bytes]]:

@@ -103,6 +103,23 @@ class Objective:
             self.traced if len(self.traced.outputs[0]) == self.rows(shapes) else self.function(shapes).trace()
         )
 
+    def check_differentiable(self, shapes: Shapes) -> None:
+        """Raise unless `jax.grad` can take its value, and the constraints that come with it."""
+        if self.traced is None:
+            raise ValueError("gradient=True needs a compiled fun; write it in jax.numpy, or leave that out.")
+        layout, function = shapes.state.layout, self.for_sample(shapes)
+        points = jax.ShapeDtypeStruct((self.rows(shapes), layout.dim), layout.dtype)
+
+        def total(points: Any, keys: Any) -> Any:
+            values, aux = function(layout.unravel(points), keys)
+            return sum(part.sum() for part in (values, *apart(aux)[0].values()))
+
+        keys = _inputs(layout, points.shape[:1], self.calling.has_key, x64_is_on())[1]
+        try:
+            jax.eval_shape(jax.grad(total), points, keys)
+        except Exception as error:  # JAX has no one error for an operation without a derivative
+            raise ValueError("jax.grad cannot differentiate fun; leave gradient=True out.") from error
+
     def values_at(
         self, points: np.ndarray, keys: np.ndarray, trials: np.ndarray, shapes: Shapes, together: int = 1
     ) -> np.ndarray:

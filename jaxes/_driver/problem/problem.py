@@ -11,6 +11,7 @@ from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, task_of
 from jaxes._core.task import Task
 from jaxes._driver.policy.policy import Policy
+from jaxes._driver.problem.constraints import constraints_in
 from jaxes._driver.problem.known import KnownPoints
 from jaxes._driver.problem.objective import Objective
 from jaxes._driver.problem.shapes import Shapes
@@ -32,6 +33,11 @@ class Setup:
     def task(self) -> Task:
         """What any other strategy has to be fitted to."""
         return task_of(self.strategy)._replace(bounds=self.starts.bounds, space=self.starts.space)
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether each evaluation goes with a call of the constraints."""
+        return any(part.size for *_, part in constraints_in(self.strategy))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,12 +67,16 @@ class Problem:
         host = dataclasses.replace(self.objective.host, **changes)
         return dataclasses.replace(self, objective=dataclasses.replace(self.objective, host=host))
 
+    def afresh(self) -> "Problem":
+        """With an objective that is called at known points too."""
+        return self if self.known is None else self.with_host(known=None)
+
     def of(self, trials: np.ndarray) -> "Problem":
         """With the starts, rules, budgets and retries of these trials alone."""
-        rules, budget, other_sigmas = jax.tree.map(
+        rules, budget, other_sigmas, noisy = jax.tree.map(
             lambda leaf: leaf[trials] if np.ndim(leaf) else leaf,
-            (self.rules, self.budget, self.policy.other_sigmas),
+            (self.rules, self.budget, self.policy.other_sigmas, self.policy.noisy),
         )
         setup = dataclasses.replace(self.setup, starts=self.setup.starts.of(trials))
-        policy = dataclasses.replace(self.policy, other_sigmas=other_sigmas)
+        policy = dataclasses.replace(self.policy, other_sigmas=other_sigmas, noisy=noisy)
         return dataclasses.replace(self, setup=setup, rules=rules, budget=budget, policy=policy)

@@ -293,6 +293,13 @@ class _Reader:
         return setups[0], self._on_host(objective, function.fallback(cause))
 
 
+def _check_gradient(given: Arguments, setup: Setup, objective: Objective) -> None:
+    if not is_auto(given.method) or given.restarts is not None:
+        raise ValueError('gradient=True is for the local searches of "auto"; leave method and restarts out.')
+    with Settings.for_search(setup.x64).applied():
+        objective.check_differentiable(setup.shapes)
+
+
 def read_problem(given: Arguments, deadline: float = math.inf, first_release: bool = False) -> Problem:
     """The problem that these arguments describe. `first_release`: with the defaults of jaxes 0.1.0."""
     if not callable(given.fun):
@@ -327,21 +334,29 @@ def read_problem(given: Arguments, deadline: float = math.inf, first_release: bo
 
     facts = Facts(
         dim=starts.layout.dim,
+        popsize=setup.shapes.size,
         auto=reader.named is None,
         budget=budget,
-        budget_is_given=max_evals is not None,
+        budget_is_given=max_evals is not None or deadline < math.inf,
         has_target=bool(np.all(rules.target > -math.inf)),
         noisy=calling.has_key,
+        gradient=options.flag("gradient", given.gradient),
+        is_dear=given.is_dear,
+        cheap_trials=(reader.trials or 1) * bool(objective.traced and objective.traced.is_short),
         must_better_x0=isinstance(given.x0, Guess),
         sigma_is_default=starts.sigma_is_default,
         other_sigmas=starts.of().other_count,
+        is_boxed=starts.of().is_boxed,
     )
-    policy = Policy(facts.dim)
+    if facts.gradient:
+        _check_gradient(given, setup, objective)
+    policy = Policy(facts.dim, noisy=facts.noisy)
     if not given.several_objectives:
         policy = choose_policy(setup.strategy, setup.task, given.restarts, facts)
     rules = rules.with_restarts() if policy.rule and given.stop is True else rules
     rules = rules.in_unknown_units(facts.auto or starts.sigma_is_default)
-    if calling.has_key and (calling.share_key or not policy.rule):  # a restart loses nothing that a run found
+    # A restart loses nothing that a run has found.
+    if calling.has_key and (calling.share_key or not policy.rule or policy.ends_by_itself):
         rules = rules.with_noise(shared=calling.share_key is not None)
     history, budget = reader.history, budget - early_calls
     return Problem(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes._core.constraints import Prepared
+from jaxes._core.constraints import Constraints, Prepared
 from jaxes._core.generation import active_rows
 from jaxes._core.method import Sample
 from jaxes._core.strategy import Strategy, accepted, layers, task_of
@@ -91,6 +91,16 @@ def with_stand_ins(
     return fit(strategy, Task(**stand_ins, eq_tol=eq_tol))
 
 
+def as_columns(constraints: Constraints, returned: dict[str, Array]) -> Array:
+    """These values in their places among all of a method's constraints, with 0 for the others."""
+    rows = len(next(iter(returned.values())))
+    columns = [
+        returned.get(kind, jnp.zeros((rows, part.size), constraints.dtype))
+        for kind, part in constraints.parts.items()
+    ]
+    return jnp.concatenate(columns, axis=1)
+
+
 def with_returned(method: Any, sample: Sample, returned: dict[str, Array]) -> Sample:
     """`sample` with these values, a row for each point, in place of those of the stand-ins."""
     if not returned:
@@ -98,11 +108,7 @@ def with_returned(method: Any, sample: Sample, returned: dict[str, Array]) -> Sa
     constraints = getattr(method, "constraints", None)
     if constraints is None:
         return with_returned(method.inner, sample, returned)
-    columns = [
-        returned.get(kind, jnp.zeros((method.size, part.size), method.dtype))
-        for kind, part in constraints.parts.items()
-    ]
-    values = jnp.concatenate(columns, axis=1)
+    values = as_columns(constraints, returned)
     values = jnp.where(active_rows(sample)[:, None], jnp.where(jnp.isnan(values), jnp.inf, values), 0)
     noise = sample.noise._replace(values=sample.noise.values + values)
     return sample._replace(noise=noise, violation=sample.violation + constraints.violation(values))

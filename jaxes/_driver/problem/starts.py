@@ -17,7 +17,7 @@ from jaxes._core.strategy import Strategy, check_spread, check_start
 from jaxes._driver.problem.bounds import inward_box, read_bounds
 from jaxes._driver.problem.default_sigma import from_start
 
-_FOR_STATE, _FOR_START, _FOR_RESTART, _FOR_VALUE = range(4)  # the keys of a run
+_FOR_STATE, _FOR_START, _FOR_RESTART, _FOR_VALUE, _FOR_HOP = range(5)  # the keys of a run
 
 
 def read_seed(seed: Any) -> np.ndarray:
@@ -59,6 +59,10 @@ def first_start(x0: Any, seed: np.ndarray) -> Any:
     """The start of the first trial, as the user gives it."""
     x0 = of_trial(x0, 0)
     return x0(typed_key(_run_keys(seed, 0, 0, _FOR_START))) if is_function(x0) else x0
+
+
+def _between(low: np.ndarray, high: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    return np.clip((1 - shares) * low + shares * high, low, high)
 
 
 def _shaped_like(*sides: Any) -> Any:
@@ -183,11 +187,16 @@ class Starts:
         """The least and the greatest value of each coordinate."""
         return self.box or (self.space.ends() if self.space else (-np.inf, np.inf))
 
-    def on_face(self, points: np.ndarray) -> np.ndarray:
-        """Whether each has a coordinate, other than a fixed one, within a thousandth of sigma of an end."""
+    @property
+    def is_boxed(self) -> Any:
+        """Whether all coordinates have finite bounds."""
+        return np.all(np.atleast_1d(np.isfinite(self.ends()).all(axis=0)), axis=-1)
+
+    def around(self, points: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A box so far to either side of each point, shifted and then cut to fit the bounds."""
         low, high = self.ends()
-        near = (points < low + self.sigma / 1000) | (points > high - self.sigma / 1000)
-        return np.any(near & (low < high), axis=1)
+        below, above = np.minimum(points, high - reach) - reach, np.maximum(points, low + reach) + reach
+        return np.maximum(below, low), np.minimum(above, high)
 
     @property
     def offset(self) -> np.ndarray:
@@ -225,16 +234,32 @@ class Starts:
         check_start(strategy, self.layout, mean)
         return np.asarray(mean)
 
-    def _scattered(self, shares: np.ndarray) -> np.ndarray:
+    def _scattered(self, shares: np.ndarray, sigma: Any) -> np.ndarray:
         if self.x0 is None and self.box is None:
             return np.array(list(map(self.space.anywhere, shares)))
-        low, high = self.ends()
-        if self.x0 is not None:
-            low, high = (np.clip(self.mean + side * self.sigma, low, high) for side in (-2, 2))
-        return np.clip((1 - shares) * low + shares * high, low, high)
+        low, high = self.ends() if self.x0 is None else self.around(self.mean, 2 * sigma)
+        return _between(low, high, shares)
 
-    def means(self, strategy: Strategy, trials: np.ndarray, runs: np.ndarray, scatter: bool) -> np.ndarray:
-        """The first means of these runs. `scatter` moves a restart up to 2 sigma0 away from a fixed x0."""
+    def hopped(
+        self, trials: np.ndarray, runs: np.ndarray, points: np.ndarray, reach: Any, moving: Any
+    ) -> Any:
+        """These points, with a share of their coordinates, and at least one, drawn within reach."""
+        draws = uniform(_run_keys(self.seed, trials, runs, _FOR_HOP), 2 * self.layout.dim)
+        shares, coins = np.split(draws, 2, axis=1)
+        moves = coins <= np.maximum(moving, coins.min(axis=1))[:, None]
+        low, high = self.around(points, reach)
+        return np.where(moves, _between(low, high, shares), points)
+
+    def nearby(self, trials: np.ndarray, draws: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """These points, with a coordinate or two moved by up to a random share of sigma."""
+        shares = uniform(_run_keys(self.seed, trials, draws, _FOR_RESTART), 1)
+        reach = np.maximum(self.sigma * 1e-3**shares, 2 * self.discrete)
+        return self.hopped(trials, draws, points, reach, 1 / self.layout.dim).astype(points.dtype)
+
+    def means(
+        self, strategy: Strategy, trials: np.ndarray, runs: np.ndarray, scatter: Any = None
+    ) -> np.ndarray:
+        """The first means of these runs. A restart moves from a fixed x0 by up to twice `scatter`."""
         keys, (dim, dtype) = (
             _run_keys(self.seed, trials, runs, _FOR_START),
             (self.layout.dim, self.layout.dtype),
@@ -245,6 +270,6 @@ class Starts:
             )
         own = self.of(trials)
         means = np.broadcast_to(own.mean, (len(trials), dim))
-        if runs.any() and (self.x0 is None or scatter):
-            means = np.where(runs[:, None] > 0, own._scattered(uniform(keys, dim)), means)
+        if runs.any() and (self.x0 is None or scatter is not None):
+            means = np.where(runs[:, None] > 0, own._scattered(uniform(keys, dim), scatter), means)
         return means.astype(dtype)

@@ -31,16 +31,17 @@ def _verdict(problem: Problem, totals: Totals, goes_on: np.ndarray, halt: Status
 
     `goes_on` says which trials are to have another run, and `halt` why they do not, unless it is the budget.
     """
-    has_target, noisy = np.all(problem.rules.target > -np.inf), problem.objective.calling.has_key
+    has_target, noisy = np.all(problem.rules.target > -np.inf), problem.policy.noisy
     findings = totals.findings
     feasible, valued = totals.best.violation == 0, totals.best.value < np.inf
     unfinished = (findings.status == 0) | goes_on
     status = np.where(unfinished, Status.MAX_EVALS if halt is None else halt, findings.status)
+    if problem.policy.ends_by_itself:  # the last run had a limit of its own
+        status = np.where(~unfinished & (status == Status.MAX_EVALS), Status.STAGNATION, status)
     unconfirmed = has_status(status, (*CONVERGED, Status.NO_VALUE)) & (findings.converged == 0)
-    status = np.where(unconfirmed, Status.STAGNATION if noisy else Status.ELSEWHERE, status)
-    if not has_target:
-        ended = ~has_status(status, FINAL) & (~unfinished | (halt is None))
-        status = np.where(ended & feasible & (findings.converged != 0), findings.converged, status)
+    status = np.where(unconfirmed, np.where(noisy, Status.STAGNATION, Status.ELSEWHERE), status)
+    ended = ~has_status(status, FINAL) & (~unfinished | (halt is None and not has_target))
+    status = np.where(ended & feasible & (findings.converged != 0), findings.converged, status)
     status = np.where(~valued & (totals.evaluations > 0) & (status != 0), Status.NO_VALUE, status)
 
     converged = has_status(status, CONVERGED)
@@ -60,6 +61,7 @@ def result_of(
     restarts: np.ndarray,
     history: Any,
     evaluations: Evaluations | None = None,
+    gradients: Any = 0,
 ) -> Result | Front:
     """Calls that were made outside of any trial count towards the first."""
     strategy, layout = problem.setup.strategy, problem.setup.starts.layout
@@ -72,6 +74,7 @@ def result_of(
         "mean": totals.mean,
         "fun": calling.signed(totals.best.value),
         "nfev": totals.evaluations + is_first * problem.early_calls,
+        "njev": gradients + np.zeros_like(totals.evaluations),
         "nit": totals.generations,
         **_verdict(problem, totals, goes_on, halt),
         "state": totals.state,
@@ -90,8 +93,9 @@ def result_of(
         "method": layers(strategy)[-1].name,
         "strategy": renewed(as_given(strategy), None),
         "dtype": layout.dtype,
+        "_noisy": bool(np.any(problem.policy.noisy)),
     }
-    result = Result(**fields, _noisy=calling.has_key, _maximize=calling.maximize, _swept=problem.swept)
+    result = Result(**fields, _maximize=calling.maximize, _swept=problem.swept)
     outcome = result if problem.setup.shapes.objectives == 1 else Front._of(result)
     if evaluations is None:
         return outcome

@@ -99,13 +99,15 @@ class Result(Outcome):
 
     Attributes:
         x: The best feasible point that was evaluated, shaped like x0; else the one of least violation.
-        fun: Its raw value; +inf if no valid value was seen, or -inf with `maximize`.
+            Under noise, "auto" ends by comparing that with `mean` on new values, and gives the better.
+        fun: Its raw value, or the average of those; +inf if no valid value was seen, or -inf with `maximize`.
         nfev: The evaluations used, restarts included.
+        njev: Those of them that came with a gradient; see `gradient`.
         nit: The generations, likewise.
         success: Whether `x` reached the target or, with no target, is feasible and a run converged there.
         status: A `jaxes.Status`, and `message` its meaning.
-        mean: The centre of the last distribution; after restarts, of the run that found `x` or, with
-            `has_key`, of the latest long run. Under noise trust it over `x`, which is the luckiest sample.
+        mean: The centre of the last distribution; after restarts, of the run that found `x` or, under
+            noise, of the latest long run. There trust it over a named method's `x`, the luckiest sample.
         method: The name of the method, and `strategy` the strategy that ran; under "auto", the main one.
         state: Its last state, to go on from with ask and tell or `run`. Local searches and restarts with
             a larger population leave it as it was, so `x` may be better than its best point.
@@ -134,6 +136,7 @@ class Result(Outcome):
     violation: Any
     ncev: Any
     restarts: Any
+    njev: Any = 0
     points: Any = None
     _noisy: bool = False
     _maximize: bool = False
@@ -168,9 +171,11 @@ class Result(Outcome):
                 rows += [("fun", f"{self.fun:.6g}"), ("x", str(self.x))]
                 rows += [("mean", str(self.mean))] if self._noisy else []
             rows += [("nfev", f"{self.nfev:,}"), ("nit", f"{self.nit:,}")]
+        if np.any(self.njev):
+            rows.append(("njev", f"{np.mean(self.njev):,.0f}"))
         if np.any(self.ncev):
             rows.append(("feasible", f"{np.sum(self.feasible)} of {np.size(self.feasible)}"))
             rows.append(("ncev", f"{np.mean(self.ncev):,.0f}"))
         if self._noisy:
-            rows.append(("note", "The objective is noisy, so x is only the luckiest sample: prefer mean."))
+            rows.append(("note", "The objective is noisy, so x may be only a lucky sample: prefer mean."))
         return rows

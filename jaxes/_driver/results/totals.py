@@ -9,7 +9,7 @@ from jaxes._core import count
 from jaxes._core.options import or_default
 from jaxes._core.state import Best
 from jaxes._core.status import CONVERGED, Status
-from jaxes._driver.policy.policy import FINAL, Findings, Kind, has_status
+from jaxes._driver.policy.policy import FINAL, MAIN_KINDS, Findings, Kind, Role, has_status
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.starts import Starts
 from jaxes._driver.rows import put, take
@@ -17,6 +17,7 @@ from jaxes._driver.rows import put, take
 _BY_STEPS = (Status.TOL_X, Status.NO_EFFECT)  # after the others, a spread may still be large
 _SPREADS = 30  # from the mean, within which a point counts as where a run has ended
 _UNSETTLED = 1e-3  # of its first size: a spread that is still so large has had no effect on the values
+_SLIGHT = 1e-3  # of the best value: a gain that does not lengthen the search
 _RECENT, _RECENT_SHARE = 10, 0.02  # since the last record: generations, or a share of the run
 
 
@@ -32,18 +33,13 @@ class Totals(NamedTuple):
     @classmethod
     def of(cls, states: Any, mean: np.ndarray) -> "Totals":
         """Of one run for each row of `states`, before anything is made of how it ended."""
-        findings = no_findings(len(mean))._replace(status=states.status)
+        findings = Findings.none(len(mean))._replace(status=states.status)
         counts = (
             count.decode(states.evaluations),
             states.generation.astype(np.int64),
             count.decode(states.checks),
         )
         return cls(states, mean, states.best, findings, *counts)
-
-
-def no_findings(trials: int) -> Findings:
-    """Those before any run."""
-    return Findings._make([*np.zeros((3, trials), np.int32), np.zeros(trials, bool)])
 
 
 def feasible_value(best: Any) -> np.ndarray:
@@ -82,11 +78,9 @@ def _ended_at(problem: Problem, best: Best, now: Totals, spread: np.ndarray) -> 
     there &= (now.best.violation == 0) | (best.violation > 0)
     began_wide = memory.sigma0.max(axis=1) >= starts.sigma.max(axis=-1) / 2
     there &= ~(began_wide & is_vast(starts, starts.sigma, now.mean).any(axis=1))
-    if problem.objective.calling.has_key:  # steps that shrink onto a lucky point have not converged
-        there &= (memory.stalled <= np.maximum(_RECENT, _RECENT_SHARE * now.generations)) | (
-            memory.flat_generations > 0
-        )
-    return there
+    recent = memory.stalled <= np.maximum(_RECENT, _RECENT_SHARE * now.generations)
+    # Steps that shrink onto a lucky point have not converged.
+    return there & (np.logical_not(problem.policy.noisy) | recent | (memory.flat_generations > 0))
 
 
 def _at_rounding(now: Totals, spread: np.ndarray) -> np.ndarray:
@@ -103,20 +97,36 @@ def _on_plateau(starts: Starts, now: Totals, spread: np.ndarray) -> np.ndarray:
     return ~has_status(now.state.status, _BY_STEPS) & wide.any(axis=1)
 
 
+def _meets(problem: Problem, best: Best, now: Totals) -> np.ndarray:
+    """Whether each local search has ended where another run found the point `best`, to many digits."""
+    eps, sigma = float(np.finfo(best.point.dtype).eps), problem.setup.starts.sigma
+    with np.errstate(invalid="ignore", over="ignore"):
+        level = np.abs(now.best.value - best.value) <= eps**0.8 * np.abs(best.value)
+        reach = eps**0.4 * (np.abs(best.point) + eps**0.4 * np.minimum(sigma, 1))
+        near = np.all(np.abs(now.best.point - best.point) <= reach, axis=1)
+    return (level | near) & (feasible_value(best) < np.inf) & (now.best.violation == 0)
+
+
 def _judged(
-    problem: Problem, kind: int, best: Best, old: Findings, moved: Any, now: Totals, spread: Any
+    problem: Problem, kind: int, best: Best, old: Findings, moved: Any, met: Any, now: Totals, spread: Any
 ) -> Findings:
-    """What the runs `now`, all of one kind, say of the best point. They may have `moved` it."""
+    """What the runs `now`, all of one kind, say of the best point.
+
+    They may have `moved` it, or `met` it from elsewhere.
+    """
     starts, status = problem.setup.starts, now.state.status
     whole, others = problem.policy.sweeps_all, problem.policy.other_sigmas
-    converged, misses, swept = (np.where(moved, np.zeros_like(finding), finding) for finding in old[1:])
+    converged, misses, swept = (np.where(moved, np.zeros_like(finding), finding) for finding in old[1:4])
     ended = (status != 0) & ~has_status(status, FINAL)
     if kind == Kind.SWEEP:
         done = ended & now.state.model.done
         converged = np.where(done & whole, np.int32(Status.TOL_FUN), converged)
         misses, swept = np.where(moved, np.int32(others + 1), misses), done & (whole | ~moved)
         status = np.where(done & (converged != 0), converged, status)
-    elif kind == Kind.MAIN and not whole and ended.any():
+    elif kind == Kind.QUASI_NEWTON and problem.rules.tol_fun is not None:
+        settled = (status == Status.STAGNATION) & now.state.stop_state.varied
+        converged = np.where(settled & met & (converged == 0), np.int32(Status.TOL_FUN), converged)
+    elif kind in MAIN_KINDS and not whole and ended.any():
         only_point = np.all(np.atleast_1d(np.equal(*starts.ends())), axis=-1)
         status = np.where(only_point & (status == Status.FLAT), np.int32(Status.TOL_FUN), status)
         rounded = (status == Status.STAGNATION) & _at_rounding(now, spread)
@@ -128,7 +138,18 @@ def _judged(
         missed = (has_converged | unbeaten | (status == Status.FLAT)) & (best.value < np.inf) & ~there
         doubtful = (_on_plateau(starts, now, spread) | ~has_converged) & (misses < others)
         misses = np.where(ended & (missed | doubtful), misses + 1, 0)
-    return Findings(status, converged, misses, swept)
+    return old._replace(status=status, converged=converged, misses=misses, swept=swept)
+
+
+def _dated(problem: Problem, findings: Findings, old: Totals, moved: Any, now: Totals) -> Findings:
+    """With the age of the best point, after the runs `now` have followed the totals `old`."""
+    moved = np.where(problem.policy.noisy, old.evaluations == 0, moved)  # a later record may be luck
+    with np.errstate(invalid="ignore"):
+        slight = np.abs(now.best.value - old.best.value) < _SLIGHT * np.abs(old.best.value)
+    return findings._replace(
+        found_after=np.where(moved & ~slight, old.evaluations + now.evaluations, findings.found_after),
+        age=np.where(moved, 0, findings.age + now.evaluations),
+    )
 
 
 def with_runs(
@@ -136,6 +157,7 @@ def with_runs(
     earlier: Totals | None,
     trials: np.ndarray,
     kind: int,
+    roles: Any,
     now: Totals,
     spread: Any,
     alike: bool,
@@ -143,7 +165,8 @@ def with_runs(
     """`earlier`, and the runs `now` of these trials. `alike`: their states have the shapes of the first."""
     problem = problem.of(trials)
     if earlier is None:
-        return now._replace(findings=_judged(problem, kind, now.best, now.findings, False, now, spread))
+        findings = _judged(problem, kind, now.best, now.findings, False, False, now, spread)
+        return now._replace(findings=findings._replace(found_after=now.evaluations))
     totals, old = jax.tree.map(np.copy, earlier), take(earlier._replace(state=None), trials)
     if alike:
         put(totals.state, trials, now.state)
@@ -151,12 +174,12 @@ def with_runs(
     improved = is_better(now.best, old.best)
     put(totals.best, trials[improved], take(now.best, improved))
     # Under noise the best value is luck, and a long run says more.
-    trusted = 2 * now.evaluations > old.evaluations if problem.objective.calling.has_key else improved
+    is_long = 2 * now.evaluations > old.evaluations
+    trusted = np.where(problem.policy.noisy & (kind in MAIN_KINDS), is_long, improved)
     put(totals.mean, trials[trusted], now.mean[trusted])
     moved = improved & ~_is_at(problem, now.best, old.best.point, old.best.value)
-    put(
-        totals.findings,
-        trials,
-        _judged(problem, kind, take(totals.best, trials), old.findings, moved, now, spread),
-    )
+    # A local search from the best point itself, or from one with most of its coordinates, proves little.
+    met = _meets(problem, old.best, now) & (old.findings.age > 0) & (roles != Role.REDRAW)
+    findings = _judged(problem, kind, take(totals.best, trials), old.findings, moved, met, now, spread)
+    put(totals.findings, trials, _dated(problem, findings, old, moved, now))
     return totals

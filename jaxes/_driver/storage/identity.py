@@ -102,6 +102,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         "history": "a function" if callable(problem.history) else problem.history,
         "the per_trial data": _describe_data(problem.objective.args.own + rows_in(functions)),
         "maximize": problem.objective.calling.maximize or None,
+        "gradient": problem.policy.gradient or None,
         "keep_points": problem.objective.calling.keep_points or None,
     }
 

@@ -32,6 +32,25 @@ class Entry(NamedTuple):
     values: np.ndarray  # the objective's, then the constraints'; NaN where there are none
 
 
+def entry_arrays(entries: list[Entry], width: int) -> dict[str, np.ndarray]:
+    """As a file holds them, with so many values for each."""
+    values = np.full((len(entries), width), np.nan)
+    for row, entry in zip(values, entries):
+        row[: len(entry.values)] = entry.values
+    return {
+        "calls": np.array([entry.call for entry in entries], np.int8),
+        "ids": np.array([entry.id for entry in entries], np.int64),
+        "points": np.array([entry.point for entry in entries]),
+        "values": values,
+    }
+
+
+def entries_in(arrays: dict[str, np.ndarray]) -> list[Entry]:
+    """The other way round."""
+    columns = (arrays[name] for name in ("calls", "ids", "points", "values"))
+    return [Entry(Call(call), int(id), *rest) for call, id, *rest in zip(*columns, strict=True)]
+
+
 class Journal:
     """Read and change it only while it is `current`. Without a path it stays in memory.
 
@@ -79,15 +98,7 @@ class Journal:
         self.entries.append(entry)
 
     def _write(self, path: Path, entries: list[Entry], sizes: tuple[int, int] | None) -> None:
-        values = np.full((len(entries), (self.setup["objectives"] or 1) + sum(sizes or ())), np.nan)
-        for row, entry in zip(values, entries):
-            row[: len(entry.values)] = entry.values
-        arrays: dict[str, np.ndarray] = {
-            "calls": np.array([entry.call for entry in entries], np.int8),
-            "ids": np.array([entry.id for entry in entries], np.int64),
-            "points": np.array([entry.point for entry in entries]),
-            "values": values,
-        }
+        arrays = entry_arrays(entries, (self.setup["objectives"] or 1) + sum(sizes or ()))
         setup = self.setup | {"options": self.options, "max_evals": self.first_budget, "constraints": sizes}
         archive.write(path, archive.Archive("optimizer", setup, arrays))
         _sync_folder(path.parent)
@@ -99,8 +110,7 @@ class Journal:
             check_setup(found.setup, self.setup)
             options = found.setup["options"]
             check_setup(options, {name: self.options[name] for name in options if name in self.options})
-            columns = (found.arrays[name] for name in ("calls", "ids", "points", "values"))
-            entries = [Entry(Call(call), int(id), *rest) for call, id, *rest in zip(*columns, strict=True)]
+            entries = entries_in(found.arrays)
             last = len(self.entries) - 1
             if last >= len(entries) or (last >= 0 and not _is_same(entries[last], self.entries[last])):
                 raise MismatchError("it has been replaced, and lacks what this Optimizer was told")

@@ -37,9 +37,15 @@ def _from_2(file: Archive) -> Archive:
         arrays[f"{stem}watch/streak"] = np.array(np.maximum(-stalled, 0))
     if file.kind != "search":
         return file._replace(arrays=arrays)
-    doublings = arrays["wave/doublings"]
-    arrays["wave/kind"] = np.array(3 + np.minimum(doublings, 0))
+    doublings, rule = arrays["wave/doublings"], file.setup["restarts"]
+    arrays["wave/kind"] = np.array(5 if rule == "noisy" and doublings > 0 else 3 + np.minimum(doublings, 0))
     arrays["wave/doublings"] = np.array(np.maximum(doublings, 0))
+    # The local searches were booked with the small runs.
+    arrays["wave/roles"] = arrays.pop("wave/large").astype(np.int64)
+    spent = [arrays.pop(f"accounts/{role}_evaluations") for role in ("small", "large")]
+    arrays["accounts/spent"] = np.pad(np.stack(spent, axis=1), ((0, 0), (0, 4)))
+    arrays["accounts/finder"] = np.zeros_like(spent[0])
+    arrays["noisy"] = np.zeros(len(spent[0]), bool)  # `has_key` is not stored
     if "earlier/converged" in arrays:
         status = arrays["earlier/state/status"]
         known = np.isin(status, (2, 3, 4)) & (
@@ -48,7 +54,9 @@ def _from_2(file: Archive) -> Archive:
         arrays["earlier/converged"] = np.where(known, status, np.int32(0))
         arrays["earlier/misses"] = np.zeros(len(status), np.int32)
         arrays["earlier/swept"] = np.zeros(len(status), bool)
-    rule = "portfolio" if file.setup["restarts"] == "turns" else file.setup["restarts"]
+        arrays["earlier/found_after"] = arrays["earlier/evaluations"].copy()
+        arrays["earlier/age"] = np.zeros(len(status), np.int64)
+    rule = {"turns": "portfolio", "noisy": "ipop"}.get(rule, rule)
     return Archive(file.kind, file.setup | {"restarts": rule, "defaults": "0.1.0"}, arrays)
 
 
