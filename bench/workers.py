@@ -15,7 +15,8 @@ from bench._timing import show
 
 WORKERS, DIM, SHORTEST, LONGEST = 8, 10, 0.05, 0.5
 SEARCHES: dict[str, dict[str, Any]] = {
-    '`"auto"`': {"max_evals": 80},
+    '`"auto"`': {"max_evals": 800},
+    '`"auto"` with its model': {"max_evals": 250},
     '`"cma-es"`, population 10': {"method": "cma-es", "max_evals": 160},
     "`cma_es(popsize=64)`": {"method": jaxes.cma_es(popsize=64), "max_evals": 320},
     '`"cma-es"`, 16 trials': {"method": "cma-es", "trials": 16, "max_evals": 30},
@@ -44,12 +45,12 @@ def fragile(x: np.ndarray, log: Path) -> float:
         os._exit(1)
     if luck(x) < FAILING:
         time.sleep(3600)
-    return float(x @ x)
+    return float(np.abs(x).sum() ** 2)
 
 
 def busy_share(settings: dict[str, Any]) -> float:
     """The time slept over that of all workers in the whole call, their start included."""
-    jaxes.minimize(lambda x: x @ x, np.ones(DIM), jit=False, keep_points=True, **settings)  # compiles
+    jaxes.minimize(lambda x: x @ x, np.ones(DIM), workers=WORKERS, keep_points=True, **settings)  # compiles
     began = time.monotonic()
     result = jaxes.minimize(uneven, np.ones(DIM), workers=WORKERS, keep_points=True, **settings)
     return sum(map(duration, result.points.x)) / (WORKERS * (time.monotonic() - began))
@@ -64,10 +65,10 @@ def is_alive(pid: int) -> bool:
 
 
 def with_failures(seed: int) -> list[Any]:
-    settings: dict[str, Any] = {"method": "cma-es", "seed": seed, "target": TARGET, "max_evals": BUDGET}
+    settings: dict[str, Any] = {"seed": seed, "target": TARGET, "max_evals": BUDGET}
     settings |= {"workers": WORKERS, "eval_timeout": 1, "on_error": "no_value", "keep_points": True}
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        result = jaxes.minimize(fragile, np.ones(2), args=(log := Path(folder) / "calls",), **settings)
+        result = jaxes.minimize(fragile, [1.0, 2.0], args=(log := Path(folder) / "calls",), **settings)
         pids = list(map(int, log.read_text().split()))
     failed, valueless = sum(luck(x) < FAILING for x in result.points.x), np.sum(result.points.fun == np.inf)
     counts = len(pids), result.nfev, failed, valueless, sum(map(is_alive, set(pids)))
@@ -81,7 +82,7 @@ if __name__ == "__main__":
         [[name, f"{100 * busy_share(settings):.0f}"] for name, settings in SEARCHES.items()],
     )
     show(
-        f"One call in twenty dies or hangs: the sphere, d = 2, target {TARGET}, budget {BUDGET}",
+        f"One call in twenty dies or hangs: the squared 1-norm, d = 2, target {TARGET}, budget {BUDGET}",
         ["seed", "fun", "calls", "nfev", "calls that failed", "points without a value", "workers left"],
         map(with_failures, SEEDS),
     )

@@ -16,7 +16,7 @@ import itertools
 import json
 import shutil
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ from bench._timing import show
 
 TARGETS = np.logspace(2, -8, 51)
 BUDGETS = (100, 1_000, 10_000)  # for each dimension
+DIMS = (5, 10, 20)
 SIGMA0 = 2.0
 
 
@@ -111,7 +112,7 @@ def hits_of(solver: str, dim: int, function: int, instances: str, run: int, budg
     return json.loads(saved.read_text())
 
 
-def scores(solver: str, dim: int, instances: str, runs: int, budgets: list[int]) -> list[str]:
+def scores(solver: str, dim: int, instances: str, runs: int, budgets: Sequence[int]) -> list[str]:
     """The share of all targets that were reached within each budget."""
     hits = [
         [
@@ -136,7 +137,7 @@ def scores(solver: str, dim: int, instances: str, runs: int, budgets: list[int])
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--out", type=Path, required=True, help="the folder for the results")
-    parser.add_argument("--dims", type=int, nargs="+", default=[5, 10, 20])
+    parser.add_argument("--dims", type=int, nargs="+", default=DIMS)
     parser.add_argument("--instances", default="6-15", help="a range; 1-5 are those for tuning")
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
     parser.add_argument("--runs", type=int, default=1, help="on each instance")

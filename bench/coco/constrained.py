@@ -1,14 +1,20 @@
-"""Runs solved by "auto" and by pycma's fmin_con2: `python -m bench.coco.constrained [SUITE ...]`.
+"""Under constraints, "auto" against pycma's fmin_con2 and SciPy's COBYLA, COBYQA and SLSQP.
 
-Both get the same kind of start, the same step sizes, and the same budget, in which a call of the objective
-and a call of the constraints count alike. Both restart with a doubled population while it lasts. A run is
-solved at a feasible point within 1e-4 (CEC 2006) or 1e-6 (bbob-constrained) of the minimum.
+    python -m bench.coco.constrained bbob --out DIR [--dims 5 10] [--instances 6] [--budget 1000]
+    python -m bench.coco.constrained cec2006 --out DIR [--runs 3]
+
+All get the same kind of start, the same step sizes, and the same budget, in which a call of the objective
+and a call of the constraints count alike. All restart while it lasts. A run is solved at a feasible point
+within 1e-4 (CEC 2006) or 1e-6 (bbob-constrained) of the minimum. On bbob-constrained there is also a score:
+the share of 41 targets, from 1e2 down to 1e-6, that were reached by the excess over the minimum plus the
+violations. Finished runs are kept in DIR, so the same command goes on where it was interrupted.
 """
 
 import argparse
+import dataclasses
 import functools
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,48 +22,80 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxes
+from bench._constrained_peers import PEERS
+from bench._saved import saved
 from bench._timing import show
-from jaxes.papers._coco import FUNCTIONS, Referee, bbob_constrained
+from jaxes.papers._coco import Referee, bbob_constrained
 from jaxes.problems import Problem
 
-SUITES = ("cec2006", "bbob5", "bbob10")
+TARGETS = np.logspace(2, -6, 41)
+BUDGETS = (100, 1_000, 10_000)  # of calls, for each dimension
 CEC_CALLS = 20_000
-BBOB_CALLS = 1_500  # for each dimension
+OBJECTIVES = (  # each has six functions, with ever more constraints
+    *("sphere", "ellipsoid", "slope", "rotated ellipsoid", "discus", "bent cigar"),
+    *("different powers", "Rastrigin", "rotated Rastrigin"),
+)
 
 
-def by_pycma(problem: Problem, referee: Referee, start: Callable[[], Any], budget: int, seed: int) -> bool:
-    """Whether pycma solves the problem."""
-    import cma
+@dataclasses.dataclass
+class Scorer(Referee):
+    """A referee that also notes the calls after which each target was reached."""
 
-    lower, upper = problem.bounds
-    steps = (upper - lower) / 4 if problem.sigma0 is None else np.full(problem.dim, problem.sigma0)
-    popsize = 4 + int(3 * np.log(problem.dim))
+    minimum: float = 0.0
+    hits: list[int] = dataclasses.field(default_factory=list)
 
-    def done(_es: Any = None) -> bool:
-        return referee.records[-1][1] <= problem.target or referee.calls >= budget
+    def fun(self, x: Any) -> float:
+        value = super().fun(x)
+        if len(self.hits) < len(TARGETS) and value - self.minimum <= TARGETS[len(self.hits)]:
+            miss = max(value - self.minimum, 0) + np.maximum(self.inequalities(x), 0).sum()
+            self.hits += [self.calls] * (int(np.sum(miss <= TARGETS)) - len(self.hits))
+        return value
 
-    while not done():
-        settings = {"bounds": [lower, upper], "CMA_stds": steps, "popsize": popsize, "verbose": -9}
-        settings |= {
-            "seed": 1 + seed + 1000 * popsize,
-            "termination_callback": done,
-            "eval_final_mean": False,
-        }
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            cma.fmin_con2(referee.fun, start(), 1.0, constraints=referee.ineq, options=settings)
-        popsize *= 2
+
+def is_solved(problem: Problem, referee: Referee, budget: int) -> bool:
+    """Whether the referee has seen a feasible point at the target in time."""
     return any(calls <= budget and value <= problem.target for calls, value in referee.records)
 
 
-def _verdicts(result: jaxes.Result, referee: Referee, budget: int) -> tuple[int, int]:
-    """The runs that jaxes solved, and those whose point it wrongly calls feasible."""
-    feasible = np.array([referee.is_feasible(x) for x in result.x])
-    solved = result.success & feasible & (result.nfev + result.ncev <= budget)
-    return int(solved.sum()), int(np.sum(result.feasible & ~feasible))
+def _check_claims(result: jaxes.Result, referee: Referee) -> None:
+    if not all(map(referee.is_feasible, np.atleast_2d(result.x)[np.atleast_1d(result.feasible)])):
+        raise RuntimeError("jaxes has called a point feasible that is not.")
+
+
+def _bbob_run(solver: str, problem: Problem, budget: int, seed: int) -> dict[str, Any]:
+    scorer = Scorer(problem.fun, problem.ineq, minimum=problem.minimum)
+    if solver == "auto":
+        settings = {"fun": scorer.fun, "ineq": scorer.ineq, "seed": seed, "max_evals": budget // 2}
+        _check_claims(jaxes.minimize(**problem.arguments | settings, jit=False, progress=False), scorer)
+    else:
+        PEERS[solver](problem, scorer, budget, seed)
+    return {"hits": scorer.hits, "solved": is_solved(problem, scorer, budget)}
+
+
+def bbob(flags: argparse.Namespace) -> None:
+    def score(runs: list[Any], calls: int) -> str:
+        return f"{np.mean([np.sum(np.array(run['hits']) <= calls) for run in runs]) / len(TARGETS):.3f}"
+
+    budgets = [budget for budget in BUDGETS if budget <= flags.budget]
+    rows, parts = [], []
+    for dim in flags.dims:
+        runs: dict[str, list[Any]] = {solver: [] for solver in flags.solvers}
+        for seed, problem in enumerate(bbob_constrained(dim, max(flags.instances))):
+            for solver in runs if problem.fun.id_instance in flags.instances else ():
+                work = functools.partial(_bbob_run, solver, problem, flags.budget * dim, seed)
+                runs[solver].append(saved(work, flags.out, solver, f"{problem.name}-{flags.budget}d"))
+        for solver, found in runs.items():
+            solved, each = sum(run["solved"] for run in found), len(found) // len(OBJECTIVES)
+            rows.append((dim, solver, *(score(found, n * dim) for n in budgets), f"{solved} of {len(found)}"))
+            groups = (found[first : first + each] for first in range(0, len(found), each))
+            parts.append((dim, solver, *(score(group, flags.budget * dim) for group in groups)))
+    title = f"bbob-constrained, instances {flags.instances}"
+    show(title, ("d", "solver", *(f"{n:,} d" for n in budgets), "solved"), rows)
+    show(f"By objective, at {flags.budget:,} d", ("d", "solver", *OBJECTIVES), parts)
 
 
 def _as_inequalities(problem: Problem) -> Callable[[Any], Any]:
-    """pycma takes an equality as two inequalities."""
+    """The peers take an equality as the two sides of its tolerance."""
 
     def values(x: Any) -> Any:
         parts = [] if problem.ineq is None else [problem.ineq(x)]
@@ -68,66 +106,41 @@ def _as_inequalities(problem: Problem) -> Callable[[Any], Any]:
     return jax.jit(values)
 
 
-def cec2006(runs: int, entrants: list[str]) -> Iterator[tuple[str, int, int, int, int]]:
-    for number in range(1, 25):
-        problem = jaxes.problems.cec2006(number)
-        functions = jax.jit(problem.fun), _as_inequalities(problem)
-        ours, theirs = np.zeros(2, int), 0
-        if "jaxes" in entrants:
-            result = jaxes.minimize(**problem.arguments, trials=runs, max_evals=CEC_CALLS // 2)
-            ours += _verdicts(result, Referee(*functions), CEC_CALLS)
-        for run in range(runs) if "pycma" in entrants else ():
-            start = functools.partial(np.random.default_rng([number, run]).uniform, *problem.bounds)
-            theirs += by_pycma(problem, Referee(*functions), start, CEC_CALLS, run)
-        yield problem.name, runs, ours[0], theirs, ours[1]
+def _cec_solved(solver: str, number: int, runs: int) -> int:
+    problem = jaxes.problems.cec2006(number)
+    functions = jax.jit(problem.fun), _as_inequalities(problem)
+    if solver == "auto":
+        result = jaxes.minimize(**problem.arguments, trials=runs, max_evals=CEC_CALLS // 2, progress=False)
+        _check_claims(result, Referee(*functions))
+        return int(np.sum(result.success & (result.nfev + result.ncev <= CEC_CALLS)))
+    referees = [Referee(*functions) for _ in range(runs)]
+    for run, referee in enumerate(referees):
+        PEERS[solver](dataclasses.replace(problem, x0=None), referee, CEC_CALLS, 100 * number + run)
+    return sum(is_solved(problem, referee, CEC_CALLS) for referee in referees)
 
 
-def bbob(dim: int, instances: int, entrants: list[str]) -> Iterator[tuple[str, int, int, int, int]]:
-    budget = BBOB_CALLS * dim
-    for first in FUNCTIONS[::6]:
-        counts = np.zeros(4, int)
-        for problem in bbob_constrained(dim, instances, range(first, first + 6)):
-            seed, ours, theirs = 100 * first + int(counts[0]), (0, 0), False
-            if "jaxes" in entrants:
-                result = jaxes.minimize(
-                    **problem.arguments, trials=1, seed=seed, max_evals=budget // 2, jit=False
-                )
-                ours = _verdicts(result, Referee(problem.fun, problem.ineq), budget)
-            if "pycma" in entrants:
-                theirs = by_pycma(problem, Referee(problem.fun, problem.ineq), problem.x0.copy, budget, seed)
-            counts += (1, ours[0], theirs, ours[1])
-        yield f"f{first} to f{first + 5}", *counts
+def cec2006(flags: argparse.Namespace) -> None:
+    def solved(solver: str, number: int) -> int:
+        work = functools.partial(_cec_solved, solver, number, flags.runs)
+        return saved(work, flags.out, solver, f"g{number:02}-{flags.runs}-runs")
 
-
-def with_total(rows: Iterator[tuple[Any, ...]]) -> Iterator[tuple[Any, ...]]:
-    total = np.zeros(4, int)
-    for row in rows:
-        total += row[1:]
-        yield row
-    yield "all", *total
+    rows = [(f"g{n:02}", *(solved(solver, n) for solver in flags.solvers)) for n in range(1, 25)]
+    total = "all", *map(sum, list(zip(*rows))[1:])
+    show(f"CEC 2006, solved of {flags.runs} runs", ("problem", *flags.solvers), [*rows, total])
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "suites", nargs="*", metavar="SUITE", help=f"out of {', '.join(SUITES)} (default: all)"
-    )
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("suite", choices=("bbob", "cec2006"))
+    parser.add_argument("--out", type=Path, required=True, help="the folder for the results")
+    parser.add_argument("--solvers", nargs="+", default=["auto", *PEERS], choices=["auto", *PEERS])
+    parser.add_argument("--dims", type=int, nargs="+", default=[5, 10], help="of bbob-constrained")
+    parser.add_argument("--instances", type=int, nargs="+", default=[6], help="1 to 5 are those for tuning")
+    parser.add_argument("--budget", type=int, default=1000, choices=BUDGETS, help="for each dimension")
     parser.add_argument("--runs", type=int, default=3, help="for each problem of CEC 2006")
-    parser.add_argument("--instances", type=int, default=1, help="of each function of bbob-constrained")
-    parser.add_argument("--only", choices=("jaxes", "pycma"), help="leave the other out")
     flags = parser.parse_args()
-    if unknown := set(flags.suites) - set(SUITES):
-        parser.error(f"There is no suite {', '.join(unknown)}.")
-    entrants = [flags.only] if flags.only else ["jaxes", "pycma"]
     jax.config.update("jax_enable_x64", True)
-    header = ("problems", "runs", "solved by jaxes", "solved by pycma", "wrongly called feasible")
-    for suite in flags.suites or SUITES:
-        rows = (
-            cec2006(flags.runs, entrants)
-            if suite == "cec2006"
-            else bbob(int(suite[4:]), flags.instances, entrants)
-        )
-        show(suite, header, with_total(rows))
+    (bbob if flags.suite == "bbob" else cec2006)(flags)
 
 
 if __name__ == "__main__":

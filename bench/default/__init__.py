@@ -1,0 +1,1 @@
+"""The default call beside its peers, on problems that none of us wrote: `python -m bench.default`."""
