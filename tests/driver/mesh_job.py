@@ -68,6 +68,8 @@ def main(devices, port=None, rank=None):
     compare(mesh, trials=7)  # neither 7 trials nor 10 points divide by 4
     settings = compare(mesh)
     if port is None:
+        fitted = jaxes.minimize(lambda x: x @ x, np.ones(3), gradient=True, target=1e-9, mesh=mesh)
+        assert fitted.success and fitted.njev < 10
         check_low_rank(mesh)
         compare_run_under_shard_map(mesh, jaxes.fm_nes(gap=4), 5, 10)
         compare_run_under_shard_map(mesh, jaxes.lm_ma_es(popsize=4, memory=2), 40_960, 2)  # sums in pieces

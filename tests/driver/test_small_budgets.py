@@ -62,3 +62,9 @@ def test_an_optimizer_without_a_budget_opens_with_it_and_spreads_the_points_that
 def test_values_that_say_nothing_do_not_end_it_early(level):
     result = jaxes.minimize(lambda x: level, bounds=BOUNDS, max_evals=25, jit=False)
     assert result.nfev == 25 and not result.success
+
+
+def test_points_that_share_keys_come_in_generations():
+    settings = {"has_key": True, "share_key": "pair", "max_evals": 60, "jit": False}
+    result = jaxes.minimize(lambda x, _: branin(x), bounds=BOUNDS, **settings)
+    assert result.nfev == 1 + 6 * result.nit

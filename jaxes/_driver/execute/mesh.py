@@ -45,6 +45,8 @@ def agree(halt: Status, mesh: Mesh | None) -> Status:
 def _shared_out(devices: int, objective: Any, xs: Any, keys: Array | None) -> Any:
     """Evaluate this device's rows, and gather those of the others. The last row pads an uneven split."""
     size = len(jax.tree.leaves(xs)[0])
+    if size == 1:  # the derivative of a gather would differ between the devices
+        return objective(xs, keys)
     each = math.ceil(size / devices)
     rows = jnp.minimum(lax.axis_index(_AXIS) * each + jnp.arange(each, dtype=jnp.int32), size - 1)
     ours = objective(*jax.tree.map(lambda leaf: leaf[rows], (xs, keys)))

@@ -47,6 +47,7 @@ class Facts(NamedTuple):
     budget_is_given: bool  # as a `max_evals` or a `timeout`
     has_target: bool
     noisy: bool
+    shares_keys: bool  # among the points of a generation
     gradient: bool
     is_dear: bool  # as an objective behind ask and tell is taken to be
     cheap_trials: int  # 0 unless the objective is traced, and runs in a moment
@@ -93,7 +94,8 @@ def _own_rule(task: Task, facts: Facts) -> tuple[str, Any]:
 def _modelled(task: Task, facts: Facts) -> Any:
     """How many of the first evaluations a Gaussian process chooses. Each costs it some milliseconds."""
     inequalities = 0 if task.ineq is None else task.ineq.size
-    if facts.gradient or task.eq is not None or max(facts.dim, inequalities) > _LARGEST_MODELLED:
+    is_large = max(facts.dim, inequalities) > _LARGEST_MODELLED
+    if is_large or facts.gradient or facts.shares_keys or task.eq is not None:
         return 0
     if not facts.budget_is_given:
         return min(_LEAST_BUDGET * facts.dim, CAPACITY) * facts.is_dear

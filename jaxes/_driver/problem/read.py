@@ -340,6 +340,7 @@ def read_problem(given: Arguments, deadline: float = math.inf, first_release: bo
         budget_is_given=max_evals is not None or deadline < math.inf,
         has_target=bool(np.all(rules.target > -math.inf)),
         noisy=calling.has_key,
+        shares_keys=calling.share_key is not None,
         gradient=options.flag("gradient", given.gradient),
         is_dear=given.is_dear,
         cheap_trials=(reader.trials or 1) * bool(objective.traced and objective.traced.is_short),
