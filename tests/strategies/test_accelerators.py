@@ -38,6 +38,7 @@ EXPECTED = {
     "map-igo": (_CHOLESKY, None),
     "cmsa-es": (_CHOLESKY, None),
     "with-resampling": (_QR | {"branch"}, None),
+    "lq-cma-es": (_CHOLESKY | _QR | {"LU", "branch"}, None),
     "mo-cma-es": ({"loop"}, None),
     "nsga2": ({"loop"}, None),
     "nsga3": ({"loop", "LU", "triangular solve"}, None),

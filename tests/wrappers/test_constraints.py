@@ -25,7 +25,7 @@ def test_g07_is_solved_at_the_usual_cost_in_any_units(compilations):
             minimum=0.0,
             tolerance=unit * 1e-4,
         )
-        return jaxes.minimize(**scaled.arguments, trials=6)
+        return jaxes.minimize(**scaled.arguments, method="cma-es", trials=6)
 
     plain = solve(1.0, np.ones(8))
     assert plain.success.all()
