@@ -1,11 +1,10 @@
 """The default of `minimize` against Optuna's TPE and random search, at 30, 60 and 200 evaluations.
 
-Each run is saved as it ends, and used again.
+Each run is saved as it ends, and used again; delete its folder to measure anew.
 """
 
 import argparse
 import functools
-import json
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -17,7 +16,8 @@ from scipy.stats import mannwhitneyu
 
 import jaxes
 from bench._dear_problems import PROBLEMS, Objective
-from bench._report import replace_section, table
+from bench._report import table
+from bench._saved import saved
 
 BUDGETS, SEEDS, SIGNIFICANCE = (30, 60, 200), 20, 0.05
 
@@ -50,13 +50,10 @@ ENTRANTS: dict[str, Callable[..., list[float]]] = {
 }
 
 
-def best_values(entrant: str, problem: str, folder: Path, again: bool) -> np.ndarray:
+def best_values(entrant: str, problem: str, folder: Path) -> np.ndarray:
     """A row for each seed and a column for each budget."""
-    path = folder / f"{entrant} {problem}.json".lower().replace(" ", "-")
-    rows = json.loads(path.read_text()) if path.exists() and not again else []
-    for seed in range(len(rows), SEEDS):
-        rows.append(ENTRANTS[entrant](*PROBLEMS[problem], seed))
-        path.write_text(json.dumps(rows))
+    run = functools.partial(ENTRANTS[entrant], *PROBLEMS[problem])
+    rows = [saved(functools.partial(run, seed), folder, entrant, problem, seed) for seed in range(SEEDS)]
     print(f"{entrant}, {problem}: {np.median(rows, axis=0)}", file=sys.stderr, flush=True)
     return np.array(rows)
 
@@ -85,20 +82,15 @@ def report(found: dict[str, dict[str, np.ndarray]]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m bench.small_budgets", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=ENTRANTS, help="measure these, and make no table")
-    parser.add_argument("--again", nargs="+", choices=ENTRANTS, default=(), help="measure these anew")
     parser.add_argument("--out", type=Path, default=Path("results/small_budgets"), help="for the saved runs")
-    parser.add_argument("--into", type=Path, metavar="PAGE", help="also put the table into this page")
     flags = parser.parse_args()
-    flags.out.mkdir(parents=True, exist_ok=True)
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     found = {
-        problem: {e: best_values(e, problem, flags.out, e in flags.again) for e in flags.only or ENTRANTS}
+        problem: {e: best_values(e, problem, flags.out) for e in flags.only or ENTRANTS}
         for problem in PROBLEMS
     }
     if not flags.only:
-        print(text := report(found))
-        if flags.into:
-            replace_section(flags.into, "small_budgets", text)
+        print(report(found))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,6 @@ import argparse
 import contextlib
 import functools
 import itertools
-import json
 import shutil
 import warnings
 from collections.abc import Callable, Sequence
@@ -23,6 +22,7 @@ from typing import Any
 import cocoex
 import numpy as np
 
+from bench._saved import saved
 from bench._timing import show
 
 TARGETS = np.logspace(2, -8, 51)
@@ -95,8 +95,8 @@ SOLVERS: dict[str, Callable[[Task], None]] = {
 def hits_of(solver: str, dim: int, function: int, instances: str, run: int, budget: int) -> list[list[int]]:
     """For each instance, the evaluations at which it reached its targets. Works in the current folder."""
     name = f"f{function}-d{dim}-i{instances}-run{run}-to{budget}d"
-    saved = Path("hits", solver, f"{name}.json")
-    if not saved.exists():
+
+    def measure() -> list[list[int]]:
         shutil.rmtree(Path("exdata", solver, name), ignore_errors=True)  # of an interrupted run
         observer = cocoex.Observer("bbob", f"result_folder: {solver}/{name} algorithm_name: {solver}")
         hits = []
@@ -107,9 +107,9 @@ def hits_of(solver: str, dim: int, function: int, instances: str, run: int, budg
             SOLVERS[solver](task)
             hits.append(task.hits)
             problem.free()
-        saved.parent.mkdir(parents=True, exist_ok=True)
-        saved.write_text(json.dumps(hits))
-    return json.loads(saved.read_text())
+        return hits
+
+    return saved(measure, "hits", solver, name)
 
 
 def scores(solver: str, dim: int, instances: str, runs: int, budgets: Sequence[int]) -> list[str]:

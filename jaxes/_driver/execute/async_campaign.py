@@ -19,10 +19,10 @@ from jaxes._driver.execute.noise import TEST_EVALUATIONS, has_noise, reserve, wi
 from jaxes._driver.execute.scheduler import uninterrupted
 from jaxes._driver.problem.constraints import host_constraints
 from jaxes._driver.problem.host_calls import TimeUp
+from jaxes._driver.problem.host_objective import HostObjective
 from jaxes._driver.problem.problem import Problem
 from jaxes._driver.problem.starts import value_keys
 from jaxes._driver.problem.workers import WorkerPool
-from jaxes._driver.results.outcome import result_of
 from jaxes._driver.results.points import Evaluations, PointLog
 from jaxes._driver.results.totals import feasible_value
 from jaxes._driver.storage.journal import Call, Entry, entries_in, entry_arrays
@@ -105,9 +105,12 @@ class AsyncCampaign:
         held = reserve(self.problem.budget) * self.search.policy.noisy
         return int(self.problem.budget - held - self.search.evaluations - len(self.running))
 
+    def _host_for(self, id: int) -> HostObjective:
+        return self.host if id else self.host.for_starts()
+
     def _begin(self, id: int, point: np.ndarray) -> concurrent.futures.Future[Any]:
         key = value_keys(self.problem.setup.starts.seed, np.zeros(1, int), max(id, 0))
-        future = (self.host if id else self.host.for_starts()).begin(self.problem.setup.shapes, point, key)
+        future = self._host_for(id).begin(self.problem.setup.shapes, point, key)
         self.running[future] = id, point
         return future
 
@@ -127,8 +130,7 @@ class AsyncCampaign:
             raise TimeUp
         for future in sorted(done, key=lambda future: future.exception() is not None):
             id, point = self.running.pop(future)
-            host = self.host if id else self.host.for_starts()
-            self._tell(id, point, host.told(self.problem.setup.shapes, point, future))
+            self._tell(id, point, self._host_for(id).told(self.problem.setup.shapes, point, future))
 
     def _values_at(self, _rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Of one point or none, while the other workers go on."""
@@ -175,6 +177,5 @@ class AsyncCampaign:
         problem, totals = self.search.problem, self.search.totals()
         if halt is None and problem.policy.noisy:
             totals = without_luck(problem, totals, self.points)
-        goes_on, restarts = problem.policy.goes_on(totals.findings), np.array([max(self.search.runs - 1, 0)])
         history, points = self.log and self.log.table(), None if self.points is None else self.points.rows
-        return result_of(problem, totals, goes_on, halt, restarts, history, points)
+        return self.search.result_of(totals, halt, history, points)

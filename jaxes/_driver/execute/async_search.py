@@ -78,11 +78,11 @@ class AsyncSearch:
         self.best: Any = Best._make((self.start[None], *np.full((2, 1), np.inf, self.dtype)))
         self.main: AsyncRun | None = None  # the policy's run
         self.spare: AsyncRun | None = None
-        self.evaluations, self.has_added, self.start_is_due = 0, False, self.policy.evaluates_start
+        self.evaluations, self.start_is_due = 0, self.policy.evaluates_start
         self.round = 0  # a round ends when a point that was handed out in it is told
         self.out: dict[int, _Out] = {}
         self.awaited: dict[bytes, _Out] = {}
-        self.unmodelled: list[tuple[np.ndarray, np.ndarray]] = []  # what was added before the first run
+        self.added_first: list[tuple[np.ndarray, np.ndarray]] = []  # before the first run
         self.known: dict[bytes, np.ndarray] = {}
         self._runners: dict[tuple[int, int], Runner] = {}
 
@@ -123,14 +123,14 @@ class AsyncSearch:
 
     def _informed(self, run: AsyncRun) -> AsyncRun:
         """A model with the points that were evaluated before it began."""
-        for point, values in self.unmodelled:
+        for point, values in self.added_first:
             run.inject(point, values)
         return run
 
     def _open_next(self) -> None:
         uniforms = restart_uniforms(self.starts.seed, self.accounts.runs)
         spec = self.policy.next_run(self.accounts, self.earlier.findings, uniforms, self.problem.budget)
-        if not self.runs and self.has_added and (self.auto or self.starts.x0 is None):
+        if not self.runs and self.added_first and (self.auto or self.starts.x0 is None):
             spec = spec._replace(from_best=np.ones(1, bool))
         usual = (
             (spec.kind == Kind.MAIN) & (spec.sigma_factor == 1) & (spec.other_sigma == 0) & ~spec.from_best
@@ -288,8 +288,8 @@ class AsyncSearch:
     def add(self, point: np.ndarray, told: np.ndarray) -> None:
         """The values of a point that was not asked for."""
         values, improved = self._note(point, told)
-        self.has_added = True
-        self.unmodelled += [(point, values)] * (not self.runs)
+        if not self.runs:
+            self.added_first.append((point, values))
         for run in (self.main, self.spare):
             if run and (improved or run.runner.kind == Kind.MODEL):
                 run.inject(point, values)
@@ -341,5 +341,9 @@ class AsyncSearch:
     def result(self, budget_is_spent: bool) -> Any:
         """The `Result` so far."""
         totals, is_over = self.totals(), (budget_is_spent or self.has_ended) and not self._awaits_whole_space
+        return self.result_of(totals, None if is_over else Status.RUNNING)
+
+    def result_of(self, totals: Totals, halt: Status | None, history: Any = None, points: Any = None) -> Any:
+        """The `Result` for these totals of its values."""
         goes_on, restarts = self.policy.goes_on(totals.findings), _TRIAL + max(self.runs - 1, 0)
-        return result_of(self.problem, totals, goes_on, None if is_over else Status.RUNNING, restarts, None)
+        return result_of(self.problem, totals, goes_on, halt, restarts, history, points)

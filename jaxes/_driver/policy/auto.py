@@ -31,9 +31,9 @@ _LARGEST_DIFFERENCED = 10_000  # a step of L-BFGS takes d evaluations
 _LEAST_BUDGET = 30  # evaluations for each dimension; a local search that gives up has used about 5 to 25
 _LEAST_DISCRETE_BUDGET = 1000  # on a grid a local search repeats points, up to its limit of 300
 _LARGEST_MODELLED = 20  # dimensions
-_ALWAYS_SMALL = 200
-_MOST_CHEAP_POINTS = 5000
-_POP = 20, 4
+_ALWAYS_SMALL = 200  # a budget that gets the model in any dimension up to that
+_MOST_CHEAP_POINTS = 5000  # that the model chooses for all trials of a cheap objective
+_MEMBERS, _MEMBERS_PER_COORDINATE = 20, 4  # of L-SHADE
 _FEW_POINTS = 100  # a method would not reach a target sooner than trying them all does
 
 
@@ -43,7 +43,7 @@ class Facts(NamedTuple):
     dim: int
     popsize: int
     auto: bool  # whether the method is ours to choose
-    budget: Any  # this, and the last, may have a number for each trial
+    budget: Any  # each field of no fixed type may have a number for each trial
     budget_is_given: bool  # as a `max_evals` or a `timeout`
     has_target: bool
     noisy: bool
@@ -54,7 +54,7 @@ class Facts(NamedTuple):
     must_better_x0: bool  # although the method is named
     sigma_is_default: bool
     other_sigmas: Any  # how many more step sizes x0 suggests
-    is_boxed: Any  # whether the first step sizes span finite bounds
+    is_boxed: Any  # whether all bounds are finite
 
 
 def is_auto(method: Any) -> bool:
@@ -171,7 +171,7 @@ def strategy_for(kind: int, popsize: int, main: Strategy, task: Task, policy: Po
     if kind == Kind.MODEL:
         return fit(gaussian_process(), task)
     if kind == Kind.L_SHADE:
-        return fit(l_shade(popsize=_POP[0] + _POP[1] * policy.dim), task)
+        return fit(l_shade(popsize=_MEMBERS + _MEMBERS_PER_COORDINATE * policy.dim), task)
     # These take a discrete variable for a real one with steps in its objective.
     if task.ineq is not None or task.eq is not None:
         local = sqp(policy.gradient)

@@ -71,17 +71,18 @@ class HostObjective:
             return cut.outputs
 
     @property
-    def _first(self) -> Any:
-        return slice(0, 1) if self.calling.vectorized else 0
+    def one_point(self) -> list[Any]:
+        """The `groups` for a table of one row."""
+        return [slice(0, 1) if self.calling.vectorized else 0]
 
     def begin(self, shapes: Shapes, point: np.ndarray, keys: np.ndarray) -> Any:
         """A future for one point of the first trial."""
-        (job,) = self._jobs(shapes.state.layout, point[None], keys, np.zeros(1, int), [self._first])
+        (job,) = self._jobs(shapes.state.layout, point[None], keys, np.zeros(1, int), self.one_point)
         return self.caller.begin(self.fun, job)
 
     def told(self, shapes: Shapes, point: np.ndarray, future: Any) -> np.ndarray:
         """Its value in the user's sign, and then its constraints."""
-        values, aux, _ = self._read_all(shapes, point[None], [self._first], [self.caller.output(future)])
+        values, aux, _ = self._read_all(shapes, point[None], self.one_point, [self.caller.output(future)])
         returned = self.returned(values, aux, point.dtype)
         return np.concatenate([self.calling.signed(values), *(rows[0] for rows in returned.values())])
 

@@ -130,7 +130,7 @@ def _first_output(setup: Setup, objective: Objective) -> tuple[Any, dict[str, An
         values, aux = objective.for_sample(setup.shapes).outputs
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (values, apart(aux)[0]))
     first = starts.mean[None], starts.seed[None], np.zeros(1, int)
-    (output,) = objective.host.outputs(starts.layout, *first, [slice(1) if calling.vectorized else 0], False)
+    (output,) = objective.host.outputs(starts.layout, *first, objective.host.one_point, False)
     if isinstance(output, Failure):
         advice = "pass objectives= to say how many it has"
         if calling.has_constraints:

@@ -74,14 +74,11 @@ def with_known(model: Model, point: Any, values: Any) -> Model:
 class GaussianProcess(LocalSearch):
     accepts = ("bounds", "space", "ineq")
     array_options = ("lower", "upper")
-    is_local, takes_every_update = False, True
+    size, is_local, takes_every_update = 1, False, True
     constraints: Constraints
 
-    def __init__(
-        self, layout: Layout, *, size: int, space: Space | None, ineq: Any, lower: Any, upper: Any
-    ) -> None:
+    def __init__(self, layout: Layout, *, space: Space | None, ineq: Any, lower: Any, upper: Any) -> None:
         super().__init__(layout)
-        self.size = size
         self.domain, self.constraints = Domain(layout, space, lower, upper), Constraints(layout, ineq)
 
     def start(self, key: Array, mean: Array, sigma: Array) -> Model:
@@ -143,19 +140,13 @@ class GaussianProcess(LocalSearch):
         return Region(centre, unit, *sides)
 
     def sample(self, model: Model, key: Array) -> Sample:
-        def add(out: Array, count: Array) -> tuple[Array, Proposal]:
-            point, proposal = self._propose(model, jax.random.fold_in(key, count), out, count)
-            return out.at[count].set(point), proposal
-
-        counts = jnp.arange(self.size, dtype=jnp.int32)
-        return self._as_sample(*lax.scan(add, self.zeros(self.size, self.dim), counts))
+        none = jnp.zeros((), jnp.int32)
+        return self.sample_beside(model, jax.random.fold_in(key, none), self.zeros(1, self.dim), none)
 
     def sample_beside(self, model: Model, key: Array, out: Array, count: Array) -> Sample:
         """One point, away from the first `count` rows of `out`, whose values are still to come."""
-        return self._as_sample(*jax.tree.map(lambda a: a[None], self._propose(model, key, out, count)))
-
-    def _as_sample(self, points: Array, proposals: Proposal) -> Sample:
-        sample = self.checked(points, jnp.ones(len(points), bool))
+        points, proposals = jax.tree.map(lambda a: a[None], self._propose(model, key, out, count))
+        sample = self.checked(points, self.wanted(model))
         return sample._replace(noise=sample.noise._replace(noise=proposals))
 
     def _redrawn(self, model: Model, centre: Array, key: Array) -> Array:
@@ -215,11 +206,8 @@ class GaussianProcess(LocalSearch):
         return point, Proposal(kind, parameters, length * ~is_redrawn)
 
     def update(self, model: Model, sample: Sample, fitness: Array) -> Model:
-        rows = sample.points, jnp.column_stack([fitness, sample.noise.values]), sample.noise.noise
-        return lax.scan(lambda model, row: (self._learn(model, *row), None), model, rows)[0]
-
-    def _learn(self, model: Model, point: Array, values: Array, proposal: Proposal) -> Model:
-        (kind, parameters, length), before = proposal, self._best(model)
+        point, values = sample.points[0], jnp.append(fitness, sample.noise.values[0])
+        (kind, parameters, length), before = (part[0] for part in sample.noise.noise), self._best(model)
         told = with_known(model, point, values)
         improved = (self._best(told) != before) & (model.filled >= len(model.design))
         step = jnp.abs(point - model.points[before])
@@ -240,7 +228,7 @@ class GaussianProcess(LocalSearch):
         return model.sigma
 
 
-def gaussian_process(size: int = 1) -> Strategy:
-    """The search, with so many points in a sample. `fit` gives it its bounds or space, and inequalities."""
+def gaussian_process() -> Strategy:
+    """The search. `fit` gives it its bounds or space, and inequalities."""
     numeric = dict.fromkeys(("ineq", "lower", "upper"))
-    return Strategy("gaussian-process", GaussianProcess, {"size": size, "space": None}, numeric)
+    return Strategy("gaussian-process", GaussianProcess, {"space": None}, numeric)
