@@ -30,7 +30,9 @@ _SHORT = 100  # operations
 
 def _params(equation: Any) -> dict[str, Any]:
     """Those that decide its value. From JAX 0.11, some primitives keep theirs in an object."""
-    params = equation.params["_prim"].pp_params() if "_prim" in equation.params else equation.params
+    params = equation.params
+    if (held := params.get("_prim")) is not None:
+        params = {"type": type(held), **(held.pp_params() if hasattr(held, "pp_params") else held.params)}
     return {name: value for name, value in params.items() if name not in _RULES}
 
 
