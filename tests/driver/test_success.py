@@ -216,8 +216,10 @@ def test_steps_that_shrink_onto_a_lucky_point_are_no_success():
         return sphere(x - 3) + level * jax.random.normal(key)
 
     settings = {"method": "one-plus-one-cma-es", "has_key": True, "trials": 4}
-    assert np.all(jaxes.minimize(fun, np.zeros(10), args=1.0, **settings).status == Status.STAGNATION)
     assert jaxes.minimize(fun, np.zeros(10), args=0.0, **settings).success.all()
+    # In one trial of a hundred, luck brings one more record just before the end.
+    noisy = jaxes.minimize(fun, np.zeros(10), args=1.0, **settings | {"trials": 500})
+    assert np.all(noisy.status == Status.STAGNATION)
 
 
 @pytest.mark.slow

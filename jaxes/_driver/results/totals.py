@@ -78,9 +78,21 @@ def _ended_at(problem: Problem, best: Best, now: Totals, spread: np.ndarray) -> 
     there &= (now.best.violation == 0) | (best.violation > 0)
     began_wide = memory.sigma0.max(axis=1) >= starts.sigma.max(axis=-1) / 2
     there &= ~(began_wide & is_vast(starts, starts.sigma, now.mean).any(axis=1))
+    return there & (np.logical_not(problem.policy.noisy) | _noise_has_faded(now))
+
+
+def _noise_has_faded(now: Totals) -> np.ndarray:
+    """Whether each has ended on level values, or on records that differ little.
+
+    Steps that shrink onto a lucky point have not converged, even if luck brings one more record at the end.
+    """
+    memory, value = now.state.stop_state, now.best.value
     recent = memory.stalled <= np.maximum(_RECENT, _RECENT_SHARE * now.generations)
-    # Steps that shrink onto a lucky point have not converged.
-    return there & (np.logical_not(problem.policy.noisy) | recent | (memory.flat_generations > 0))
+    eps = float(np.finfo(value.dtype).eps)
+    with np.errstate(invalid="ignore"):
+        scatter = np.maximum(memory.level, memory.lowest_worst) - value  # 0 if only the record is known
+        slight = (scatter > 0) & (scatter <= eps**0.25 + eps**0.6 * np.abs(value))
+    return (recent & slight) | (memory.flat_generations > 0)
 
 
 def _at_rounding(now: Totals, spread: np.ndarray) -> np.ndarray:
