@@ -153,7 +153,7 @@ def test_a_full_disk_raises_and_the_call_can_be_made_again(tmp_path, monkeypatch
     assert opt.result.fun == 2 and np.all(opt.ask().x == alone.ask().x)
 
 
-@pytest.mark.parametrize("shift", [0, 0.25])
+@pytest.mark.parametrize("shift", [0, 5e-7, 0.25], ids=["same", "other device", "other release"])
 def test_a_stored_file_keeps_its_values_even_if_the_search_would_now_ask_for_other_points(tmp_path, shift):
     """It has 24 asks, with `bowl` told for all but the ids 3 and 23, and (2, 2, 2) added."""
     path = Path(shutil.copy(STORED, tmp_path))
@@ -165,7 +165,7 @@ def test_a_stored_file_keeps_its_values_even_if_the_search_would_now_ask_for_oth
     result, best = opt.result, np.nanargmin(values)
     assert (result.nfev, result.fun) == (23, values[best]) and np.all(result.x == points[best])
     assert [candidate.id for candidate in opt.pending] == [3, 23]
-    assert shift or result.nit == 3
+    assert shift > 0.1 or result.nit == 3
     opt.tell(3, -1.0)
     assert opt.result.fun == -1 and opt.ask().id == 24
 

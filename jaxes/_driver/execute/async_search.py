@@ -41,6 +41,7 @@ from jaxes._driver.rows import fetch, take
 
 _TRIAL = np.zeros(1, np.int64)
 _MOST_REPEATS = 2000  # that are skipped in a row; then a point is handed out again
+_NOISE_ROUNDING = 1e-5  # noise has float32's digits, and devices differ in the last of them
 
 
 @dataclasses.dataclass
@@ -269,7 +270,8 @@ class AsyncSearch:
         """
         out = self._close(id)
         gaps = np.abs(self._rounded(point) - self._rounded(out.point))
-        rounding = np.finfo(self.dtype).eps ** 0.5 * (np.abs(point) + self.starts.sigma)
+        sigma = self.starts.sigma
+        rounding = np.finfo(self.dtype).eps ** 0.5 * (np.abs(point) + sigma) + _NOISE_ROUNDING * sigma
         if (gaps > np.where(self.discrete, 0, rounding)).any():
             for row in out.rows:
                 row.run.put_back(row)
