@@ -13,11 +13,13 @@ from jaxes._strategies.local.quasi_newton import quasi_newton
 from tests.helpers import sphere
 
 
+@jax.default_device("cpu")
 def test_an_option_that_xla_does_not_know_is_dropped():
     known = {"xla_backend_optimization_level": 1}
     assert options_for(known | {"xla_cpu_long_gone": True, "xla_cpu_scheduler_type": "?"}) == known
 
 
+@jax.default_device("cpu")
 def test_accelerators_and_the_users_flags_get_no_option(monkeypatch):
     assert "xla_backend_optimization_level" in options_for(BRIEF)
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")

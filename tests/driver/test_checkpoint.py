@@ -38,7 +38,7 @@ def essence(result):
 
 @shared
 def test_a_halted_search_resumes_with_the_same_bits_across_restarts(tmp_path):
-    longer = functools.partial(search, max_evals=3000)  # a first run that stagnates takes some 2,000
+    longer = functools.partial(search, max_evals=7000)  # a first run that stagnates can take over 5,000
     unbroken = longer(None)
     assert unbroken.restarts.all()
     for evaluations in (100, 2200):
