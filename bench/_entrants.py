@@ -8,6 +8,7 @@ import math
 import statistics
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -20,10 +21,12 @@ from bench._cells import LARGEST_INTEGER, LINEAR, MIXED, PEERS, SIGMA0, START, C
 from bench._clock import CORES, now
 from jaxes._backend.compile_options import FUSED, compiled
 from jaxes._backend.noise import normal
+from jaxes._backend.settings import on_accelerator
 
 Entrant = Callable[[int, float], tuple[np.ndarray, np.ndarray]]
 
 _REPEATS = 3
+_MANY_BURSTS = 360  # generations; a run of two takes a whole burst, which must hardly count
 _FLOOR_BYTES = 2**19  # of a block of trials
 _MIRRORED = "fm-nes", "dx-nes-ic", "cr-fm-nes", "open-es", "pgpe"
 
@@ -141,10 +144,11 @@ def entrant(cell: Cell) -> Entrant:
     return {"jaxes": _minimize, "own scan": _own_scan, "evosax": _evosax, "floor": _floor}[cell.entrant](cell)
 
 
-def generation_cost(cell: Cell, seconds: float) -> dict[str, float]:
+def generation_cost(cell: Cell, seconds: float, turn: Callable[[], Any] = nullcontext) -> dict[str, float]:
     """The seconds of a generation of one trial, and of compilation.
 
     A generation costs what a run of about `seconds` takes beyond a run of two, so set-up is left out.
+    Everything after the first run, which compiles, is inside `with turn()`.
     """
     run = entrant(cell)
 
@@ -153,11 +157,13 @@ def generation_cost(cell: Cell, seconds: float) -> dict[str, float]:
         generations = int(run(limit, -math.inf)[0].sum())
         return now() - began, generations
 
-    first, (short, few) = timed(2)[0], min(timed(2), timed(2))
-    limit, runs = 2, [(short, few)]
-    while (beyond := runs[0][0] - short) < seconds / 2 and limit < cell.generations:
-        limit = min(cell.generations, math.ceil(limit * seconds / max(beyond, seconds / 6)))
-        runs = [timed(limit)]
-    runs += [timed(limit) for _ in range(_REPEATS - 1)]
+    first, least = timed(2)[0], _MANY_BURSTS if cell.entrant == "jaxes" and on_accelerator() else 0
+    with turn():
+        short, few = min(timed(2), timed(2))
+        limit, runs = 2, [(short, few)]
+        while (beyond := runs[0][0] - short) < seconds / 2 and limit < cell.generations:
+            limit = min(cell.generations, max(least, math.ceil(limit * seconds / max(beyond, seconds / 6))))
+            runs = [timed(limit)]
+        runs += [timed(limit) for _ in range(_REPEATS - 1)]
     cost = statistics.median((taken - short) / (generations - few) for taken, generations in runs)
     return {"seconds": cost, "set-up": short, "compile": first - short}

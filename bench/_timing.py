@@ -33,7 +33,7 @@ def race(entrants: Mapping[str, Callable[[], Any]], repeats: int = 3) -> dict[st
     return {name: Timing(median, max(0.0, first[name] - median)) for name, median in medians.items()}
 
 
-def _processes(workers: int) -> ProcessPoolExecutor:
+def processes(workers: int) -> ProcessPoolExecutor:
     return ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn"))
 
 
@@ -42,7 +42,7 @@ def on_every_core(function: Callable[..., Any], jobs: Iterable[Any]) -> list[Any
     threads = os.environ.get("OMP_NUM_THREADS")
     os.environ["OMP_NUM_THREADS"] = "1"  # or the processes' BLAS threads fight over the cores
     try:
-        with _processes(CORES) as pool:
+        with processes(CORES) as pool:
             return list(pool.map(function, jobs))
     finally:
         os.environ.pop("OMP_NUM_THREADS")
@@ -55,7 +55,7 @@ def _with_peak(function: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any
 
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     """What `function(*args)` returns in a new process, and that process's peak memory in GB (on Linux)."""
-    with _processes(1) as pool:
+    with processes(1) as pool:
         return pool.submit(_with_peak, function, args).result()
 
 
