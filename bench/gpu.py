@@ -1,22 +1,28 @@
-"""A generation on an accelerator beside evosax's, from a small batch to one that fills the device.
+"""On a GPU: a generation beside evosax's, up to a batch that fills it, and whole calls beside the CPU's.
 
-Most of the time goes into compilation, so a process on each core compiles a cell. When all have, they are
+Most of the time goes into compilation, so a process on each core compiles one job. When all have, they are
 timed one after another.
 """
 
 import contextlib
 import functools
+import itertools
 import multiprocessing
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
+
+from bench import waits
 from bench._cells import LINEAR, PEERS, Cell
 from bench._clock import CORES
 from bench._entrants import generation_cost
 from bench._report import duration, number
-from bench._timing import processes, show
+from bench._timing import processes, show, timed
+
+Turn = Callable[[], contextlib.AbstractContextManager[None]]
 
 _SECONDS = 0.3  # of one timed run
 _DTYPES = "float64", "float32"
@@ -28,6 +34,12 @@ _FURTHER = [
     Cell.of("own scan", "cma-es", 40, 256),
     Cell.of("jaxes", "dd-cma-es", 40, 256),
 ]
+_CALLS = {
+    "auto, 1 trial": '`"auto"`, one trial',
+    "auto": f'`"auto"`, {waits.TRIALS} trials',
+    "ipop": f"`cma-es` with IPOP, {waits.TRIALS} trials",
+    "numpy": '`"auto"`, one trial in NumPy',
+}
 
 
 def _rows() -> Iterator[list[Cell]]:
@@ -45,7 +57,20 @@ def _peer(cell: Cell) -> Cell:
     return cell._replace(entrant="evosax", method=method)
 
 
-def _in_turn(all_compiled: Any, device: Any, cell: Cell) -> dict[str, float]:
+def _generation(cell: Cell, turn: Turn) -> float:
+    return generation_cost(cell, _SECONDS, turn)["seconds"]
+
+
+def _first_and_again(job: tuple[str, str], turn: Turn) -> tuple[float, float]:
+    name, platform = job
+    with jax.default_device(platform):
+        work = functools.partial(waits.WORK[name](), 1)
+        first = timed(work)
+        with turn():
+            return first, timed(work)
+
+
+def _in_turn(work: Callable[[Any, Turn], Any], all_compiled: Any, device: Any, job: Any) -> Any:
     @contextlib.contextmanager
     def turn() -> Iterator[None]:
         all_compiled.wait()
@@ -53,28 +78,30 @@ def _in_turn(all_compiled: Any, device: Any, cell: Cell) -> dict[str, float]:
             yield
 
     try:
-        return generation_cost(cell, _SECONDS, turn)
+        return work(job, turn)
     except Exception:
         all_compiled.abort()  # or the others would wait for ever
         raise
 
 
-def measure(cells: Sequence[Cell]) -> Iterator[tuple[Cell, dict[str, float]]]:
-    """The figures of each cell."""
+def _measure(work: Callable[[Any, Turn], Any], jobs: Sequence[Any]) -> dict[Any, Any]:
+    """`work(job, turn)` for each job. Inside `with turn()`, it has the machine to itself."""
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # so that the processes can share the device
-    for first in range(0, len(cells), CORES):
-        some = cells[first : first + CORES]
+    found = {}
+    for first in range(0, len(jobs), CORES):
+        some = jobs[first : first + CORES]
         with multiprocessing.Manager() as manager, processes(len(some)) as pool:
-            job = functools.partial(_in_turn, manager.Barrier(len(some)), manager.Lock())
-            for cell, figures in zip(some, pool.map(job, some)):
-                print(*cell, figures, file=sys.stderr, flush=True)
-                yield cell, figures
+            in_turn = functools.partial(_in_turn, work, manager.Barrier(len(some)), manager.Lock())
+            for job, figures in zip(some, pool.map(in_turn, some)):
+                print(*job, figures, file=sys.stderr, flush=True)
+                found[job] = figures
+    return found
 
 
-def main() -> None:
+def generations() -> None:
     rows = list(_rows())
     cells = dict.fromkeys(each for row in rows for cell in row for each in (cell, _peer(cell)))
-    seconds = {cell: figures["seconds"] for cell, figures in measure(list(cells))}
+    seconds = _measure(_generation, list(cells))
 
     def columns(cell: Cell) -> list[str]:
         return [duration(seconds[cell]), number(seconds[_peer(cell)] / seconds[cell])]
@@ -89,5 +116,15 @@ def main() -> None:
     )
 
 
+def whole_calls() -> None:
+    seconds = _measure(_first_and_again, list(itertools.product(_CALLS, ("gpu", "cpu"))))
+    show(
+        "Seconds of a whole call",
+        ["Work", "GPU, first call", "again", "CPU, first call", "again"],
+        [[title, *seconds[name, "gpu"], *seconds[name, "cpu"]] for name, title in _CALLS.items()],
+    )
+
+
 if __name__ == "__main__":
-    main()
+    generations()
+    whole_calls()
