@@ -37,6 +37,12 @@ class Settings(dict[str, Any]):
         """What the search needs, whatever the user has set."""
         return cls(_SEARCH, enable_x64=x64)
 
+    def preferring_cpu(self) -> "Settings":
+        """With the CPU in place of an accelerator, unless the user has named a device or left the CPU out."""
+        if jax.default_device.value or on_cpu() or "cpu" not in (jax.config.values["jax_platforms"] or "cpu"):
+            return self
+        return Settings(self, default_device="cpu")
+
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
         """A context with these settings."""

@@ -130,7 +130,7 @@ class Optimizer:
             )
         self._given, self._users_settings = given, Settings.current()
         self._problem = problem = told_problem(given)
-        self._settings, self._layout = Settings.for_search(problem.setup.x64), problem.setup.starts.layout
+        self._settings, self._layout = problem.settings, problem.setup.starts.layout
         self._objectives = problem.setup.shapes.objectives
         self._search: AsyncSearch | AsyncFront | None = None
         # How much of the journal it has had, and with which constraints.

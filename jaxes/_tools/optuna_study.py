@@ -17,7 +17,6 @@ from optuna.search_space import intersection_search_space
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from jaxes._backend.settings import Settings
 from jaxes._core.variables import Categorical, Integer, Real, Variable
 from jaxes._driver.execute.async_search import AsyncSearch
 from jaxes._driver.optimizer import told_problem
@@ -86,7 +85,7 @@ class _Replay:
         self.space, self.constraints = space, constraints
         variables = {name: _variable(distribution) for name, distribution in space.items()}
         problem = told_problem(given | {"space": variables}, (len(constraints), 0))
-        self.settings, self.layout = Settings.for_search(problem.setup.x64), problem.setup.starts.layout
+        self.settings, self.layout = problem.settings, problem.setup.starts.layout
         with self.settings.applied():
             self.search = AsyncSearch(problem, is_auto(given["method"]))
         self.calls: list[tuple[Call, int]] = []

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxes
+from jaxes._backend import settings
 from jaxes._driver.problem import precision
 from tests.helpers import sphere
 
@@ -97,3 +98,21 @@ def test_minimize_inside_a_transformation_points_to_run(transform):
 
     with pytest.raises(TypeError, match=r"use jaxes\.run"):
         transform(solve)(jnp.ones(2))
+
+
+def test_a_small_search_around_plain_python_leaves_an_accelerator_to_the_users_functions(monkeypatch):
+    monkeypatch.setattr(settings, "on_cpu", lambda: jax.default_device.value == "cpu")
+    seen = {}
+
+    def noting(name, value):
+        return lambda _: seen.update({name: jax.default_device.value}) or value
+
+    def devices_of(x0, **more):
+        hooks = {"history": noting("search", 0.0), "callback": noting("callback", True)}
+        jaxes.minimize(noting("fun", 1.0), x0, method="snes", jit=False, **hooks, **more)
+        return seen
+
+    assert devices_of(np.zeros(2)) == {"search": "cpu", "fun": None, "callback": None}
+    assert devices_of(np.zeros(10**4))["search"] is None
+    with jax.default_device(chosen := jax.devices()[0]):
+        assert devices_of(np.zeros(2)) == dict.fromkeys(seen, chosen)

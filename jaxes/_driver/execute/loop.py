@@ -5,7 +5,8 @@ import math
 import time
 from typing import Any
 
-from jaxes._backend.settings import Settings
+import jax
+
 from jaxes._backend.tracing import at_top_level
 from jaxes._core import options
 from jaxes._core.per_trial import check_shared
@@ -83,7 +84,9 @@ def _outcome(campaign: AnyCampaign, file: Checkpoint | None, given: Arguments, d
 
 def search(problem: Problem, file: Checkpoint | None, given: Arguments, deadline: float = math.inf) -> Any:
     """The `Result` or `Front` of a problem that has been read from these arguments."""
-    with Settings.for_search(problem.setup.x64).applied():
+    if given.callback is not None:  # it may have work of its own for a GPU
+        given = given._replace(callback=jax.default_device(jax.default_device.value)(given.callback))
+    with problem.settings.applied():
         if file is not None:
             file.describe(problem)
         saved, auto = file and file.saved, is_auto(given.method)

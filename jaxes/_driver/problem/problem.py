@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes._backend.compile_options import LIGHT_BYTES
+from jaxes._backend.settings import Settings
 from jaxes._core.stop import Rules
 from jaxes._core.strategy import Strategy, task_of
 from jaxes._core.task import Task
@@ -55,6 +57,20 @@ class Problem:
     early_calls: int  # of the objective while the problem was read; they count towards the first trial
     swept: dict[str, Any]  # see `Arguments.swept`
     early_outcome: Any = None  # the value and the violation of that call, if points are kept
+
+    @property
+    def settings(self) -> Settings:
+        """Of the search. Around plain Python, a small step takes less time than the trip to a GPU."""
+        settings, shapes = Settings.for_search(self.setup.x64), self.setup.shapes
+        is_small = (self.trials or 1) * shapes.trial_bytes <= LIGHT_BYTES
+        if (
+            self.objective.host
+            and self.mesh is None
+            and is_small
+            and shapes.workload(self.setup.strategy).is_light
+        ):
+            return settings.preferring_cpu()
+        return settings
 
     @property
     def known(self) -> KnownPoints | None:
