@@ -148,6 +148,7 @@ def test_restarts_a_checkpoint_and_the_plots(tmp_path):
 
 
 @pytest.mark.slow
+@jax.default_device("cpu")  # on a GPU, the first run would go on to the end of a burst
 def test_restarts_keep_the_budget_if_a_sample_is_not_of_the_popsize():
     class Squared(CrossEntropy):
         def size(self, dim):

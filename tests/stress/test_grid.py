@@ -11,6 +11,7 @@ import pytest
 
 import jaxes
 from jaxes import Status
+from jaxes._backend.settings import on_cpu
 from jaxes._core.status import CONVERGED
 from tests.helpers import assert_stays_finite
 from tests.stress.course import NEVER, Case, make, outcomes, side_by_side, start
@@ -134,7 +135,8 @@ def test_an_optimum_a_million_away(name, dtype):
 @methods("continuous", "constrained")
 def test_an_integer_start(name, dtype):
     seen = check_solved(name, dtype, Case(integer_start=True))
-    chex.assert_trees_all_equal(seen, outcomes(name, dtype, Case()))
+    assert_same = chex.assert_trees_all_equal if on_cpu() else chex.assert_trees_all_close  # two programs
+    assert_same(seen, outcomes(name, dtype, Case()))
 
 
 @methods()
