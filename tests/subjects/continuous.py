@@ -11,6 +11,10 @@ def fun(x):
     return jnp.sum((x["w"] - 0.5) ** 2) + 3 * (x["b"] + 0.25) ** 2
 
 
+def quartic(x):
+    return fun(x) + fun(x) ** 2 / 10
+
+
 def shrinking(step):
     return 0.98**step
 
@@ -22,4 +26,5 @@ def subject(factory):
     elif factory is jaxes.mppi:
         factory = functools.partial(factory, popsize=40, sigma_decay=0.98, normalize=True)
     x0 = {"w": np.array([[1.0, -1.0], [2.0, 0.0]]), "b": np.array(1.0)}
-    return Subject(factory, x0, 0.7, fun, 1e-6, by_rank=by_rank)
+    # An exact model would propose the optimum again and again, and rounding would rank those points.
+    return Subject(factory, x0, 0.7, quartic if factory is jaxes.lq_cma_es else fun, 1e-6, by_rank=by_rank)

@@ -108,7 +108,8 @@ class LShade(extend.Method):
 
     def _archived(self, model: Model, beaten: Array, place: Array) -> Model:
         capacity, rows = self._capacity(model), len(model.archive)
-        slots = model.archived + jnp.cumsum(beaten, dtype=jnp.int32) - 1
+        count = jax.lax.associative_scan(jnp.add, beaten.astype(jnp.int32))  # `cumsum` may lower to a loop
+        slots = model.archived + count - 1
         slots = jnp.where(beaten, jnp.where(slots < capacity, slots, population.below(place, capacity)), rows)
         # Of several parents for one row the last one stays, on every device.
         parents = jnp.full(rows, -1).at[slots].max(jnp.arange(len(slots)), mode="drop")
