@@ -109,6 +109,21 @@ def test_a_search_without_values_is_not_the_answer_once_the_function_is_mended(s
         search(np.sum, jit=False)
 
 
+@pytest.mark.filterwarnings("ignore:.*raised ConnectionError")
+@pytest.mark.parametrize(("name", "subject"), [("fun", "fun"), ("ineq", "A constraint")])
+def test_a_simulator_that_is_down_is_not_taken_for_another(search, name, subject):
+    def down(x):
+        if np.any(x):  # a constraint has to work at x0, where its values are counted
+            raise ConnectionError
+        return -1.0
+
+    working = {"fun": lambda x: np.sum((x - 1) ** 2), "ineq": lambda x: x[0] - 1, "on_error": "no_value"}
+    search(**working, max_evals=60)
+    with pytest.raises(ValueError, match=f"^{subject} now fails .* call again"):
+        search(**working | {name: down})
+    assert search(**working, max_evals=120).nfev == 120
+
+
 def test_a_function_that_needs_whole_populations_resumes(search):
     for budget in (12, 24):
         assert search(lambda xs: xs.reshape(6, 2)[:, 0], budget, vectorized=True, jit=False).nfev == budget

@@ -29,7 +29,7 @@ _ROUNDINGS = 100
 
 
 class _Verdict(enum.Enum):
-    SAME, UNLIKELY, CHANGED = range(3)
+    SAME, UNLIKELY, CHANGED, FAILS = range(4)
 
 
 @once()
@@ -60,6 +60,8 @@ def _compare(
         draws_due = _DRAWS_OF_NOISE if lucky or np.all(missing < _HOPELESS * noise) else _DRAWS
         may_be_luck = np.all((saved < mean) & (mean <= highest))
         if len(draws) >= (_DRAWS_FOR_RARE_LUCK if may_be_luck else draws_due):
+            if np.isnan(mean).all():
+                return _Verdict.FAILS
             return _Verdict.UNLIKELY if noisy else _Verdict.CHANGED
         draws.append(draw(len(draws)))
 
@@ -122,7 +124,7 @@ class _Present:
         """Whether the objective has any, here and nearby."""
         return all(np.all(self._value(point, 0) < np.inf) for point in (self.point, self.aside))
 
-    def is_feasible(self) -> bool:
+    def is_feasible(self) -> _Verdict:
         """Whether the constraints hold."""
         compiled = not host_constraints(self.problem.setup.strategy)
 
@@ -134,7 +136,17 @@ class _Present:
         def slack(_: Any) -> Any:
             return self._slack(self._excess(self.aside), self.eps)
 
-        return _compare(lambda n: excess(n) if n else first, zero, slack, zero, False) == _Verdict.SAME
+        return _compare(lambda n: excess(n) if n else first, zero, slack, zero, False)
+
+
+def _unless_failing(verdict: _Verdict, subject: str) -> _Verdict:
+    """A simulator that is down has not changed, so the user must not be sent to another file."""
+    if verdict == _Verdict.FAILS:
+        raise ValueError(
+            f"{subject} now fails or has no value at the checkpoint's best point. The file is unchanged, so "
+            "call again once it works. If you have changed the function, use another path."
+        )
+    return verdict
 
 
 def what_has_changed(problem: Problem, totals: Totals, other_constraints_at_start: bool) -> str | None:
@@ -161,9 +173,9 @@ def what_has_changed(problem: Problem, totals: Totals, other_constraints_at_star
     with np.errstate(invalid="ignore", over="ignore"):
         for i in valued:
             present = _Present(problem, points[i], i * len(best.value) // len(points))
-            if feasible[i] and not present.is_feasible():
+            if feasible[i] and _unless_failing(present.is_feasible(), "A constraint") != _Verdict.SAME:
                 return "ineq or eq has changed, since the saved best point is no longer feasible"
-            verdict = present.has_value(saved[i], highest[i], lucky[i])
+            verdict = _unless_failing(present.has_value(saved[i], highest[i], lucky[i]), "fun")
             unlikely += verdict == _Verdict.UNLIKELY
             if verdict == _Verdict.CHANGED or 2 * unlikely > len(valued):
                 value = problem.objective.calling.signed(saved[i])
