@@ -348,6 +348,10 @@ def _reproduce(flags: argparse.Namespace) -> int:
     settings = {name: getattr(flags, name) for name in ("quick", "trials", "seed", "only", "out")}
     reports = papers.reproduce(flags.name, **settings, verbose=True)
     print(f"\n{reports!r}")
+    disagreeing = ", ".join(report.name for report in reports if not report.agrees)
+    print(f"Disagrees with the paper: {disagreeing}." if disagreeing else "Nothing disagrees with the paper.")
+    if flags.quick:
+        print("The quick form has few trials, so it shows only large differences.")
     return int(flags.check and not reports.agrees)
 
 

@@ -192,7 +192,8 @@ def test_check_fails_only_if_a_cell_disagrees(monkeypatch, capsys):
         _reproduce._EXPERIMENTS, "toy/table", Experiment("toy/table", "A toy", lambda _: [cell])
     )
     assert [main(["reproduce", "toy", *flags]) for flags in ([], ["--check"])] == [0, 1]
-    assert "successes 0 [50]" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "successes 0 [50]" in printed and printed.endswith("Disagrees with the paper: toy/table.\n")
 
 
 @pytest.mark.parametrize(

@@ -129,3 +129,11 @@ def test_a_front_has_a_row_for_each_point():
     assert frame.trial.tolist() == [0] * 4 + [1] * 4
     np.testing.assert_array_equal(frame[["fun[0]", "fun[1]"]], front.fun.reshape(8, 2))
     np.testing.assert_array_equal(frame["x[0]"], frame["fun[1]"])
+
+
+def test_a_result_prints_the_size_of_a_network_and_the_numbers_of_a_small_model():
+    def printed(width):
+        x0 = {"w": np.zeros((3, width)), "b": np.zeros(width)}
+        return str(jaxes.minimize(lambda p: 1.0, x0, method="snes", max_evals=20, jit=False))
+
+    assert "64 numbers in 2 arrays" in printed(16) and "'w': array(" in printed(2)

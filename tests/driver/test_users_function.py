@@ -450,3 +450,8 @@ def test_but_one_that_needs_a_whole_square_population_is_not(jit):
     assert (
         jaxes.minimize(fun, np.ones(10), vectorized=True, jit=jit, method="cma-es", max_evals=20).nfev == 20
     )
+
+
+def test_has_key_names_the_argument_that_a_function_lacks():
+    with pytest.raises(TypeError, match=r"fun\(x, key, \*args\)"):
+        jaxes.minimize(lambda x, scale: scale * x @ x, X0, args=2.0, has_key=True, on_error="no_value")

@@ -1,6 +1,7 @@
 """How an objective is called, and how what it returns is read."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -70,6 +71,17 @@ class Calling:
         object.__setattr__(self, "slice_size", options.whole("slice_size", self.slice_size))
         if self.share_key and not self.has_key:
             raise ValueError("share_key shares the objective's random numbers, so it needs has_key=True.")
+
+    def check_takes_key(self, fun: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        """Raise if `fun` has no place for its key, which `on_error` would take for a failing call."""
+        if self.has_key and inspect.isfunction(fun):
+            try:
+                inspect.signature(fun, follow_wrapped=False).bind_partial("x", "key", *args)
+            except TypeError:
+                raise TypeError(
+                    "With has_key=True, fun is called as fun(x, key, *args). Give it that second argument; "
+                    "it may ignore the key."
+                ) from None
 
     def rows_at_once(self, size: int, methods_choice: int | None) -> int:
         """How many points of a sample are evaluated together."""

@@ -318,6 +318,7 @@ def read_problem(given: Arguments, deadline: float = math.inf, first_release: bo
     rules = of_trial(Rules.of(given.stop, target))._replace(target=options.or_default(target, -math.inf))
 
     reader = _Reader(given, deadline, first_release)
+    calling.check_takes_key(given.fun, reader.args.given)
     shares = 1 if given.mesh is None or (reader.trials or 1) > 1 else given.mesh.size
     setup, objective = reader.settle(Objective(given.fun, reader.args, calling, shares))
     if given.mesh is not None and (objective.host is not None or host_constraints(setup.strategy)):

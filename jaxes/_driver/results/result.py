@@ -14,6 +14,8 @@ from jaxes._driver.results.history import History
 from jaxes._driver.results.tables import Outcome, record_of
 from jaxes._math.runtimes import expected_runtime
 
+_SHOWN = 20  # numbers of an array that are printed in full
+
 
 def coordinates(layout: Layout, x: Any, rows: tuple[int, ...]) -> dict[str, np.ndarray]:
     """A column for each coordinate of points whose leading axes are `rows`, named like `x.w[0]`."""
@@ -44,6 +46,15 @@ def records_of(columns: dict[str, Any], rows: tuple[int, ...]) -> list[dict[str,
     """A dict for each row, of columns that have the shape `rows` or broadcast to it."""
     flat = [np.broadcast_to(column, rows).ravel() for column in columns.values()]
     return [record_of(dict(zip(columns, row))) for row in zip(*flat)]
+
+
+def _brief(point: Any) -> str:
+    """A point as text. Of a network, only the size would fit."""
+    sizes = list(map(np.size, jax.tree.leaves(point)))
+    if len(sizes) > 1 and max(sizes) > _SHOWN:
+        return f"{sum(sizes):,} numbers in {len(sizes)} arrays"
+    with np.printoptions(threshold=_SHOWN, precision=6):
+        return str(point)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -167,9 +178,8 @@ class Result(Outcome):
                 rows.append((f"{trials} x {Status(code).name}", self.message[np.argmax(self.status == code)]))
         else:
             rows += [("success", str(self.success)), ("status", f"{self.status.name}: {self.message}")]
-            with np.printoptions(threshold=20, precision=6):
-                rows += [("fun", f"{self.fun:.6g}"), ("x", str(self.x))]
-                rows += [("mean", str(self.mean))] if self._noisy else []
+            rows += [("fun", f"{self.fun:.6g}"), ("x", _brief(self.x))]
+            rows += [("mean", _brief(self.mean))] if self._noisy else []
             rows += [("nfev", f"{self.nfev:,}"), ("nit", f"{self.nit:,}")]
         if np.any(self.njev):
             rows.append(("njev", f"{np.mean(self.njev):,.0f}"))
