@@ -144,6 +144,8 @@ def _draw_populations(figure: Any, rows: Sequence[Row]) -> None:
         axes.set(title=f"{function}, d = {dim}", xlabel="population", ylabel="evaluations / 1,000")
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
         axes.locator_params(nbins=4)
+        if len(sizes := {c["popsize"] for c in cells}) == 1:
+            axes.set_xticks(list(sizes))
         axes.set_visible(bool(cells))
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=len(lines))
 

@@ -109,7 +109,7 @@ def _draw_failures(figure: Any, rows: Sequence[Row]) -> None:
         mean.set(title="mean (red: bits)", ylabel=row.name)
         std.set(title="standard deviations", yscale="log")
         sigma.set(title="step size", yscale="log")
-        best.set(title="best value of a generation", yscale="log")
+        best.set(title="best value of a generation", yscale="log", ylim=(0.1, 1000))
         for axes in (mean, std, sigma, best):
             axes.set_xlabel("evaluations")
             axes.locator_params("x", nbins=4)

@@ -80,12 +80,10 @@ def _heatmaps(name: str, quick: bool) -> list[Cell]:
 
 
 def _draw_heatmaps(figure: Any, rows: Sequence[Row]) -> None:
-    """A line of panels for each population, and a column for each N."""
-    places = [row.name.split(", ") for row in rows]
-    dims, sizes = (list(dict.fromkeys(names)) for names in zip(*places))
-    figure.set_size_inches(4 * len(dims) + 1, 3.2 * len(sizes))
-    for (dim, size), row in zip(places, rows):
-        axes = figure.add_subplot(len(sizes), len(dims), sizes.index(size) * len(dims) + dims.index(dim) + 1)
+    columns, lines = min(3, len(rows)), -(-len(rows) // 3)
+    figure.set_size_inches(4 * columns + 1, 3.2 * lines)
+    for place, row in enumerate(rows, 1):
+        axes = figure.add_subplot(lines, columns, place)
         largest = np.nanmax(np.abs(row.measured["gains"]))
         sweep.draw(axes, row.measured["gains"], row.name, cmap="RdBu", vmin=-largest, vmax=largest)
 
