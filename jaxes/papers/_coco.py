@@ -30,13 +30,18 @@ def bbob_constrained(dim: int, instances: int, functions: Sequence[int] = FUNCTI
         yield Problem(problem.id, dim, problem, start, 1.0, *known, bounds=box, ineq=problem.constraint)
 
 
+class BudgetSpent(Exception):
+    """Ends a search whose further values would not count."""
+
+
 @dataclasses.dataclass
 class Referee:
     """Stands between an optimiser and plain functions, and notes each best feasible value."""
 
     objective: Callable[[Any], Any]
     inequalities: Callable[[Any], Any]
-    calls: int = 0  # of both
+    budget: float = np.inf  # for the calls of both
+    calls: int = 0
     records: list[tuple[int, float]] = dataclasses.field(default_factory=lambda: [(0, np.inf)])
 
     def is_feasible(self, x: Any) -> bool:
@@ -45,6 +50,8 @@ class Referee:
 
     def fun(self, x: Any) -> float:
         """The objective."""
+        if self.calls >= self.budget:
+            raise BudgetSpent
         self.calls += 1
         value = float(self.objective(x))
         if value < self.records[-1][1] and self.is_feasible(x):

@@ -4,6 +4,7 @@ The slides give neither the set-ups of these figures nor numbers, so no cell has
 runtime counts the calls of the objective and of the constraints alike.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -82,13 +83,13 @@ def _on_coco(name: str, dim: int, functions: Sequence[int], instances: int, seed
     runtimes, solved, budget = [], [], _COCO_CALLS * dim
     for number, problem in enumerate(_coco.bbob_constrained(dim, instances, functions)):
         assert problem.ineq is not None
-        referee = _coco.Referee(problem.fun, problem.ineq)
+        referee = _coco.Referee(problem.fun, problem.ineq, budget)
         watched = dataclasses.replace(problem, fun=referee.fun, ineq=referee.ineq)
         # Each value costs a call of the constraints too, so half of the budget is the most that counts.
-        run_trials(
-            watched, _COCO_METHODS[name](), 1, 10_000 * seed + number, max_evals=budget // 2, jit=False
-        )
-        calls, best = np.array([record for record in referee.records if record[0] <= budget]).T
+        with contextlib.suppress(_coco.BudgetSpent):
+            method = _COCO_METHODS[name]()
+            run_trials(watched, method, 1, 10_000 * seed + number, max_evals=budget // 2, jit=False)
+        calls, best = np.array(referee.records).T
         runtimes += _runtimes(problem, calls, best)
         solved.append(best[-1] <= problem.target)
     return {"successes": int(sum(solved)), "trials": len(solved)} | _distribution(runtimes)
