@@ -63,12 +63,7 @@ class Problem:
         """Of the search. Around plain Python, a small step takes less time than the trip to a GPU."""
         settings, shapes = Settings.for_search(self.setup.x64), self.setup.shapes
         is_small = (self.trials or 1) * shapes.trial_bytes <= LIGHT_BYTES
-        if (
-            self.objective.host
-            and self.mesh is None
-            and is_small
-            and shapes.workload(self.setup.strategy).is_light
-        ):
+        if self.objective.host and is_small and shapes.workload(self.setup.strategy).is_light:
             return settings.preferring_cpu()
         return settings
 
